@@ -1,0 +1,117 @@
+"""The tuning tasks: recorded training runs, LCBench's surrogate, and our synthetic ones."""
+
+import functools
+import json
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.nas import synthetic
+from torch_cmawm import Choice, Float, Int, Ordinal
+
+HPOLIB = ["naval_propulsion", "parkinsons_telemonitoring", "protein_structure"]
+HPOLIB += ["slice_localization"]
+HPOBENCH = ["phoneme", "vehicle", "kc1", "segment"]
+NAS_BENCH_201 = ["cifar10", "cifar100", "imagenet"]
+# The best and the median accuracy of each, estimated by dense sampling.
+LCBENCH = {"167168": (89.43, 44.11), "189873": (99.24, 0.68), "189906": (95.26, 51.88)}
+STANDARD = [*HPOLIB, *HPOBENCH, *NAS_BENCH_201, *LCBENCH]
+HELD_OUT = ["slice_localization", "kc1", "segment", "imagenet", "189906"]
+EPOCHS = 52
+
+
+@dataclass(frozen=True)
+class Task:
+    space: dict[str, Any]
+    runs: Callable[[dict[str, Any]], Any]  # a candidate's losses; an observation is one of them
+    optimum: float
+    median: float
+    curve: Callable[[dict[str, Any]], Any] | None = None  # the loss after each epoch
+
+    def regret(self, params: dict[str, Any]) -> float:
+        return float((np.mean(self.runs(params)) - self.optimum) / (self.median - self.optimum))
+
+
+@functools.lru_cache(maxsize=16)
+def load_task(name: str, lcbench: Path | None = None) -> Task:
+    if name in synthetic.TASKS:
+        space, loss = synthetic.TASKS[name]()
+        noise = np.array([-1.0, 0.0, 1.0]) * synthetic.NOISE
+        median = synthetic.median(space, loss)
+        return Task(space, lambda params: loss(params) + noise * median, 0.0, median)
+    if name in LCBENCH:
+        if lcbench is None:
+            raise ValueError(f"task {name} needs --lcbench, the folder of the LCBench surrogate")
+        return _lcbench(name, lcbench)
+    return _table(name)
+
+
+def _table(name: str) -> Task:
+    from hpo_benchmarks import HPOBench, HPOLib, NASBench201
+
+    kind = HPOLib if name in HPOLIB else NASBench201 if name in NAS_BENCH_201 else HPOBench
+    table = kind(name)
+    lists = table.search_space
+    losses = {
+        key: np.log(row["val_loss"]) if kind is HPOLib else -np.array(row["val_acc"])
+        for key, row in table._dataset.items()
+    }
+    means = [runs.mean() for runs in losses.values()]
+    return Task(
+        {key: (Choice if isinstance(v[0], str) else Ordinal)(v) for key, v in lists.items()},
+        lambda params: losses["".join(str(v.index(params[key])) for key, v in lists.items())],
+        float(min(means)),
+        float(np.median(means)),
+    )
+
+
+def _lcbench(name: str, folder: Path) -> Task:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.log_severity_level = 3
+    session = onnxruntime.InferenceSession(str(folder / "model.onnx"), options)
+    code = json.loads((folder / "encoding.json").read_text())["OpenML_task_id"][name]
+    space = {  # in the order of the model's columns
+        "batch_size": Int(16, 512, log=True),
+        "learning_rate": Float(1e-4, 1e-1, log=True),
+        "momentum": Float(0.1, 0.99),
+        "weight_decay": Float(1e-5, 0.1),
+        "num_layers": Int(1, 5),
+        "max_units": Int(64, 1024, log=True),
+        "max_dropout": Float(0.0, 1.0),
+    }
+
+    def losses(params: dict[str, Any], epochs: range) -> Any:
+        inputs = {
+            "x_cat": np.full((len(epochs), 1), code, dtype=np.int32),
+            "x_cont": np.float32([[epoch, *(params[key] for key in space)] for epoch in epochs]),
+        }
+        return -session.run(None, inputs)[0][:, 1].astype(np.float64)
+
+    best, median = LCBENCH[name]
+    last = functools.partial(losses, epochs=range(EPOCHS, EPOCHS + 1))
+    return Task(space, last, -best, -median, functools.partial(losses, epochs=range(1, EPOCHS + 1)))
+
+
+class Recorder:
+    """An objective that notes, after each trial, the regret of the best-observed candidate."""
+
+    def __init__(self, task: Task, seed: int) -> None:
+        self.task, self.random = task, np.random.default_rng([seed, 1])
+        self.regrets: list[float] = []
+        self.seen: set[str] = set()
+        self.best, self.regret = math.inf, math.inf
+
+    def __call__(self, params: dict[str, Any]) -> float:
+        loss = float(self.random.choice(self.task.runs(params)))
+        if loss < self.best:
+            self.best, self.regret = loss, self.task.regret(params)
+        self.regrets.append(self.regret)
+        self.seen.add(json.dumps(params, sort_keys=True))
+        return loss

@@ -1,0 +1,1 @@
+"""Real models and data for torch-cmawm, written against its public interface alone."""

@@ -1,0 +1,53 @@
+"""Search over mixed discrete and continuous choices with CMA-ES with margin."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torch_cmawm.optim import CMAESwM, OnePlusOneCMAESwM, minimize
+    from torch_cmawm.search.loop import Search
+    from torch_cmawm.search.novelty import SearchExhausted
+    from torch_cmawm.search.store import load
+    from torch_cmawm.search.trial import Trial
+    from torch_cmawm.space import Choice, Float, Int, Ordinal, Repeat, Space, Switch
+
+__version__ = "0.1.0"
+__all__ = [
+    "CMAESwM",
+    "Choice",
+    "Float",
+    "Int",
+    "OnePlusOneCMAESwM",
+    "Ordinal",
+    "Repeat",
+    "Search",
+    "SearchExhausted",
+    "Space",
+    "Switch",
+    "Trial",
+    "load",
+    "minimize",
+]
+
+# Names load on first use, so that `torch-cmawm --help` and `status` need not wait for torch.
+_HOMES = {
+    **dict.fromkeys(["CMAESwM", "OnePlusOneCMAESwM", "minimize"], "optim"),
+    **dict.fromkeys(["Choice", "Float", "Int", "Ordinal", "Repeat", "Space", "Switch"], "space"),
+    "Search": "search.loop",
+    "SearchExhausted": "search.novelty",
+    "Trial": "search.trial",
+    "load": "search.store",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in _HOMES:
+            return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        if name in ("lightning", "optuna"):
+            return import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

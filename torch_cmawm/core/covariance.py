@@ -1,0 +1,112 @@
+"""The covariance matrix, held as a factor F with C = FᵀF, so that a sample is y = zF.
+
+A full factor is (R, N, N) and a diagonal one (R, 1, N). Each update has the form C ← FᵀKF with K
+near the identity, and multiplies F by a root of K. So C stays positive definite whatever its
+condition, and is never formed, inverted or decomposed. For the same reason the evolution path is
+held as w = p_c F⁻¹, which each update carries along.
+"""
+
+import torch
+from torch import Tensor
+
+# The least σ (its inverse is the greatest), and the least ratio of two standard deviations.
+_LIMITS = {torch.float64: (1e-100, 1e-40), torch.float32: (1e-16, 1e-12)}
+RESCALE_EVERY = 32
+
+
+def is_diagonal(factor: Tensor) -> bool:
+    return factor.shape[-2] == 1
+
+
+def make_factor(scales: Tensor, diagonal: bool) -> Tensor:
+    return scales.clone() if diagonal else torch.diag_embed(scales[:, 0])
+
+
+def transform(factor: Tensor, z: Tensor) -> Tensor:
+    """y = C^½ z."""
+    return z * factor if is_diagonal(factor) else torch.bmm(z, factor)
+
+
+def whiten(factor: Tensor, y: Tensor) -> Tensor:
+    """z = C^-½ y, in O(N³): only for points that were not sampled from this factor."""
+    if is_diagonal(factor):
+        return y / factor
+    return torch.linalg.solve_ex(factor, y, left=False).result.nan_to_num(0.0, 0.0, 0.0)
+
+
+def shorten(z: Tensor) -> Tensor:
+    """Cuts z to a length that a normal sample could have, so that no foreign point wrecks C."""
+    longest = z.shape[-1] ** 0.5 + 2
+    return z * (longest / dot(z, z).sqrt_().clamp_(min=longest))
+
+
+def deviations(factor: Tensor) -> Tensor:
+    """√⟨C⟩_j for each dimension j."""
+    return factor if is_diagonal(factor) else factor.square().sum(-2, keepdim=True).sqrt_()
+
+
+def rank_one_update(
+    factor: Tensor, path: Tensor, u: Tensor, rate: Tensor, scales: Tensor
+) -> tuple[Tensor, Tensor]:
+    """C ← C + rate (uF)ᵀ(uF) in O(N²) (Suttorp et al. 2009), then axis i of z grows by scales_i."""
+    if is_diagonal(factor):
+        scales = scales * (rate * u * u).add_(1).sqrt_()
+        return factor * scales, path / scales
+    root = (rate * dot(u, u)).add_(1).sqrt_()
+    bent = u * (rate / (root + 1))
+    path = torch.addcdiv(path, bent * dot(u, path), root, value=-1)
+    factor = torch.addcmul(factor, bent.mT, torch.bmm(u, factor)).mul_(scales.mT)
+    return factor, path / scales
+
+
+def add_outer_products(k: Tensor, keep: Tensor, weights: Tensor, rows: Tensor) -> Tensor:
+    """K ← keep K + Σ_i weights_i rows_iᵀ rows_i."""
+    if is_diagonal(k):
+        return (k * keep).baddbmm_(weights, rows.square())
+    return (k * keep).baddbmm_(rows.mT * weights, rows)
+
+
+def absorb(factor: Tensor, path: Tensor, k: Tensor, boost: float) -> tuple[Tensor, Tensor]:
+    """C ← FᵀKF, with the diagonal of K learnt 1 + `boost` times as fast as the rest.
+
+    A full factor stays upper triangular: it is the Cholesky factor of C.
+    """
+    if is_diagonal(factor):
+        root = k.clamp(min=0.01).sqrt_()
+        return factor * root, path / root
+    root, failed = torch.linalg.cholesky_ex(k, upper=True)
+    # The learning rates keep K positive definite. Should rounding break that, skip the update.
+    root = torch.where(failed.bool()[:, None, None], identity_like(k), root)
+    if boost:
+        change = k.diagonal(dim1=-2, dim2=-1)[..., None] - 1
+        root = root * change.mul_(boost / 2).clamp_(-0.5, 0.5).exp_()
+    path = torch.linalg.solve_triangular(root, path, upper=True, left=False)
+    return torch.bmm(root, factor), path
+
+
+def identity_like(factor: Tensor) -> Tensor:
+    if is_diagonal(factor):
+        return torch.ones_like(factor)
+    return torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device).expand_as(factor)
+
+
+def limit_step_size(sigma: Tensor) -> Tensor:
+    least = _LIMITS[sigma.dtype][0]
+    return sigma.clamp(least, 1 / least)
+
+
+def rescale(sigma: Tensor, factor: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Moves the overall scale of C into σ, and keeps σ, C and A from overflow and underflow.
+
+    The distribution does not change, unless it has degenerated far beyond any use.
+    """
+    least, least_ratio = _LIMITS[sigma.dtype]
+    before = deviations(factor).clamp(min=torch.finfo(sigma.dtype).tiny)
+    largest = before.amax(-1, keepdim=True)
+    after = (before / largest).clamp_(min=least_ratio)
+    sigma = limit_step_size(sigma * largest)
+    return sigma, factor * (after / before), torch.minimum(a, (1 / least) / (sigma * after))
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(-1, keepdim=True)

@@ -1,0 +1,45 @@
+"""The domain 𝒳 and the encoding function that maps a sample into it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Domain:
+    low: Tensor
+    high: Tensor
+    discrete: Tensor
+    two_valued: Tensor
+    first_midpoint: Tensor  # ℓ_{1|2}; the bound itself in a continuous dimension
+    last_midpoint: Tensor  # ℓ_{K-1|K}
+    fixed: Tensor  # dimensions with a single value
+    n: int
+    n_discrete: int
+    n_continuous: int
+    all_binary: bool
+
+
+def make_domain(low: Tensor, high: Tensor, discrete: Tensor, device: torch.device) -> Domain:
+    """From CPU tensors: the counts are read here, once."""
+    fixed = low == high
+    discrete = discrete & ~fixed
+    two_valued = discrete & (high - low == 1)
+    half = 0.5 * discrete.to(low.dtype)
+    tensors = (low, high, discrete, two_valued, low + half, high - half, fixed)
+    low_, high_, discrete_, two_valued_, first, last, fixed_ = (t.to(device) for t in tensors)
+    n_continuous = int((~discrete & ~fixed).sum(-1).max())
+    n_discrete = int(discrete.sum(-1).max())
+    all_binary = bool((two_valued | fixed).all())
+    return Domain(
+        *(low_, high_, discrete_, two_valued_, first, last, fixed_),
+        *(low.shape[-1], n_discrete, n_continuous, all_binary),
+    )
+
+
+def encode(domain: Domain, v: Tensor) -> Tensor:
+    """v̄ = Enc(v): the nearest allowed value, and the lower one from a midpoint."""
+    if domain.n_discrete:
+        v = torch.where(domain.discrete, (v - 0.5).ceil_(), v)
+    return v.clamp(domain.low, domain.high)

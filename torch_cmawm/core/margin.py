@@ -1,0 +1,94 @@
+"""Margin corrections: keep the chance of leaving a discrete value at α or more.
+
+`spread` is σ√⟨C⟩_j, so a sample's standard deviation in dimension j is ⟨A⟩_j · spread.
+
+A bound on a continuous dimension is treated like the last midpoint of a discrete one. The mean
+may lie beyond it, where samples encode to the bound exactly, but never so far that fewer than α
+of them fall inside. So an optimum on a bound is reached, and one just inside is not missed.
+"""
+
+import math
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from torch_cmawm.core.encoding import Domain, encode
+
+
+def quantile(probability: float) -> float:
+    """√χ²_ppf(1 - 2p): a normal sample exceeds this many deviations with probability p."""
+    return -NormalDist().inv_cdf(max(probability, 1e-300))
+
+
+def correct_edges(domain: Domain, mean: Tensor, deviation: Tensor, alpha: float) -> Tensor:
+    """Case of smallest or largest integer: m moves until the midpoint is within CI_{1-2α}."""
+    reach = quantile(alpha)
+    return mean.clamp(
+        torch.sub(domain.first_midpoint, deviation, alpha=reach),
+        torch.add(domain.last_midpoint, deviation, alpha=reach),
+    )
+
+
+def correct_interior(
+    domain: Domain, mean: Tensor, a: Tensor, spread: Tensor, alpha: float
+) -> tuple[Tensor, Tensor]:
+    """Case of other integers: m and A change until p_low and p_up are both α/2 or more."""
+    nearest = encode(domain, mean)
+    offset = mean - nearest
+    distances = torch.stack((offset, -offset)).add_(0.5)  # to ℓ_low and ℓ_up
+    excess = torch.erfc(distances / (a * spread * math.sqrt(2))).sub_(alpha).div_(2)  # p - α/2
+    deficit = excess.clamp(max=0).sum(0).neg_()  # p'_low + p'_up + p_mid - 1
+    free = 1 - 1.5 * alpha
+    corrected = (excess.clamp(min=0) * (free / (deficit + free))).add_(alpha / 2)  # p''
+    root_q = torch.special.ndtri(corrected).neg_()
+    total = root_q.sum(0)
+    needed = domain.discrete & (domain.low < nearest) & (nearest < domain.high) & (deficit > 0)
+    return (
+        torch.where(needed, nearest + (root_q[0] / total - 0.5), mean),
+        torch.where(needed, (total * spread).reciprocal_(), a),
+    )
+
+
+def needed_deviation(domain: Domain, parent: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
+    """The deviation at which a discretised mean is left with chance α, and where it is an edge.
+
+    An edge has one neighbour, which gets α. Otherwise each of the two gets α/2.
+    """
+    edge = (parent == domain.low) | (parent == domain.high)
+    deviation = torch.full_like(parent, 0.5 / quantile(alpha / 2))
+    return deviation.masked_fill_(edge, 0.5 / quantile(alpha)), edge
+
+
+def correct_without_moving(
+    domain: Domain, mean: Tensor, parent: Tensor, a: Tensor, spread: Tensor, alpha: float
+) -> Tensor:
+    """Margin correction with discretised mean vector: only A changes.
+
+    At an edge A is set so that the chance is exactly α, as in the authors' code. With the
+    printed rule, under which it only grows, C degenerates. Until the first success the mean is
+    the start as given, which may be off its value, or on a midpoint, where no A gives α.
+    """
+    deviation, edge = needed_deviation(domain, parent, alpha)
+    inward = torch.where(parent == domain.low, mean - parent, parent - mean)
+    distance = torch.where(edge, -inward, inward.abs()).add_(0.5)
+    needed = 2 * distance * deviation / spread
+    corrected = torch.where(edge & (distance > 0), needed, torch.maximum(a, needed))
+    return torch.where(domain.discrete, corrected, a)
+
+
+def least_expansion(domain: Domain, deviation: Tensor | float, spread: Tensor) -> Tensor:
+    """Our rule for A: 1, unless that is too narrow. It forgets what was needed before."""
+    return torch.where(domain.discrete, (deviation / spread).clamp_(min=1), 1.0)
+
+
+def post_process_integer(sigma: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
+    """σ ← σ min A, A ← A / min A: the same distribution, with σ kept from vanishing."""
+    least = a.amin(-1, keepdim=True)
+    return sigma * least, a / least
+
+
+def post_process_binary(domain: Domain, mean: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """m ← (m - ℓ) / σ + ℓ, σ ← 1: the same distribution of bits."""
+    midpoint = domain.first_midpoint
+    return (mean - midpoint) / sigma + midpoint, torch.ones_like(sigma)

@@ -1,0 +1,133 @@
+"""The map between the users' parameters and the core's flat vectors."""
+
+import difflib
+import hashlib
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_cmawm.core.encoding import make_domain
+from torch_cmawm.optim.groups import OPTIONS, Axes, read_axes
+
+_LARGEST = {torch.float64: 1e150, torch.float32: 1e30}  # bounds where the user gives none
+
+
+class Coordinates:
+    """Lays all parameters end to end as (R, 1, N), with discrete values counted in steps."""
+
+    def __init__(self, groups: list[dict[str, Any]], batched: bool, dtype: torch.dtype) -> None:
+        self.params: list[Tensor] = [param for group in groups for param in group["params"]]
+        self.batched, self.dtype = batched, dtype
+        self._check_params(groups)
+        self.device = self.params[0].device
+        self.runs = len(self.params[0]) if batched else 1
+        self.shapes = [param.shape[batched:] for param in self.params]
+        self.sizes = [math.prod(shape) for shape in self.shapes]
+
+        read = [read_axes(p, group, _LARGEST[dtype]) for group in groups for p in group["params"]]
+        columns = zip(*(axes for axes, _ in read), strict=True)
+        axes = Axes(*(self._join(column) for column in columns))
+        low, high = _round_inward(axes.low, axes.high, dtype)
+        self.domain = make_domain(low, high, axes.discrete, self.device)
+        self.start = self._place(axes.start.clamp(axes.low, axes.high))
+        self.spread = self._place(axes.sigma)
+        self._origin, self._unit = self._place(axes.origin), self._place(axes.unit)
+        self._scaled = bool((axes.origin != 0).any() or (axes.unit != 1).any())
+        self._bounds = [self._place(b) for b in _round_inward(axes.least, axes.most, dtype)]
+        held = [_held_bounds(p, own) for p, (own, _) in zip(self.params, read, strict=True)]
+        limits = [self._join(side) for side in zip(*held, strict=True)]
+        needed = any(bool(limit.isfinite().any()) for limit in limits)
+        self._held_bounds = [self._place(limit) for limit in limits] if needed else None
+
+        self._tables: list[tuple[slice, Tensor]] = []
+        digest, offset = hashlib.sha256(), 0
+        for size, (_, table) in zip(self.sizes, read, strict=True):
+            if table is not None:
+                self._tables.append((slice(offset, offset + size), self._place(table)))
+                digest.update(table.numpy().tobytes())
+            offset += size
+        for tensor in (axes.discrete, axes.least.float(), axes.most.float(), axes.unit):
+            digest.update(tensor.numpy().tobytes())
+        self.fingerprint = digest.hexdigest()  # of the kinds, bounds, steps and values
+
+    def _check_params(self, groups: list[dict[str, Any]]) -> None:
+        for key in {key for group in groups for key in group} - {"params", "param_names", *OPTIONS}:
+            near = difflib.get_close_matches(str(key), OPTIONS, 1)
+            if key != "name":
+                hint = f"did you mean {near[0]!r}?" if near else f"it takes {', '.join(OPTIONS)}"
+                raise ValueError(f"a parameter group has the unknown key {key!r}; {hint}")
+        if len({id(param) for param in self.params}) < len(self.params):
+            raise ValueError("params holds the same tensor twice")
+        if not sum(param.numel() for param in self.params):
+            raise ValueError("params has no elements")
+        devices = sorted({str(param.device) for param in self.params})
+        if len(devices) > 1:
+            raise ValueError(f"params must share one device, got {devices}")
+        runs = {param.shape[:1] for param in self.params}
+        if self.batched and (len(runs) > 1 or runs == {torch.Size()}):
+            shapes = [tuple(param.shape) for param in self.params]
+            raise ValueError(f"with batched=True, params must share a first axis, got {shapes}")
+
+    def _join(self, parts: tuple[Tensor, ...]) -> Tensor:
+        pairs = zip(parts, self.sizes, strict=True)
+        return torch.cat([part.reshape(self.runs, 1, size) for part, size in pairs], -1)
+
+    def _place(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.dtype).to(self.device)
+
+    def candidates(self, encoded: Tensor) -> Tensor:
+        """A new tensor of the values that encoded points stand for."""
+        if self._scaled:
+            values = torch.addcmul(self._origin, encoded, self._unit).clamp_(*self._bounds)
+        else:
+            values = encoded + self._origin  # a copy, in which -0.0 has become 0.0
+        for part, table in self._tables:
+            values[..., part] = table.take(encoded[..., part].long())
+        return values
+
+    def position(self, point: Tensor) -> Tensor:
+        """Where a point lies in the users' units, which may be between allowed values."""
+        values = torch.addcmul(self._origin, point, self._unit)
+        for part, table in self._tables:
+            below = point[..., part].floor().clamp(0, max(len(table) - 2, 0))
+            above = (below + 1).clamp(max=len(table) - 1)
+            ends = table.take(below.long()), table.take(above.long())
+            values[..., part] = torch.lerp(*ends, point[..., part] - below)
+        return values
+
+    def unflatten(self, x: Tensor) -> list[Tensor]:
+        if self._held_bounds is not None:
+            by_run = self.batched and x.dim() > 1 and len(x) == self.runs
+            shape = (self.runs, *[1] * (x.dim() - 2), -1)
+            x = x.clamp(*(b.view(shape) if by_run else b[0, 0] for b in self._held_bounds))
+        tensors = []
+        for param, size, part in zip(self.params, self.shapes, x.split(self.sizes, -1), strict=True):
+            if not param.is_floating_point() and part.is_floating_point():
+                part = (part - 0.5).ceil() if param.dtype != torch.bool else part > 0.5
+            tensors.append(part.to(param.dtype).reshape((*x.shape[:-1], *size)))
+        return tensors
+
+
+def _round_inward(low: Tensor, high: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Bounds in a narrower type that admit nothing which the given ones do not."""
+    near_low, near_high = low.to(dtype), high.to(dtype)
+    infinity = torch.full_like(near_low, math.inf)
+    inner_low = torch.where(near_low < low, near_low.nextafter(infinity), near_low)
+    inner_high = torch.where(near_high > high, near_high.nextafter(-infinity), near_high)
+    empty = inner_low > inner_high
+    return torch.where(empty, near_low, inner_low), torch.where(empty, near_low, inner_high)
+
+
+def _held_bounds(param: Tensor, axes: Axes) -> tuple[Tensor, Tensor]:
+    """Limits for values that are cast to the parameter's type: infinite, unless the cast would
+    take a value past a bound, as it takes 0.1 to 0.10000000149 in float32."""
+    unlimited = torch.full_like(axes.least, math.inf)
+    if not param.is_floating_point():
+        return -unlimited, unlimited
+    low, high = _round_inward(axes.least, axes.most, param.dtype)
+    return (
+        torch.where(~axes.discrete & (axes.least.to(param.dtype) < axes.least), low, -unlimited),
+        torch.where(~axes.discrete & (axes.most.to(param.dtype) > axes.most), high, unlimited),
+    )

@@ -1,0 +1,127 @@
+"""The two optimizers."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_cmawm import arguments
+from torch_cmawm.core import one_plus_one, population, stopping
+from torch_cmawm.optim.base import MarginOptimizer
+
+
+class CMAESwM(MarginOptimizer):
+    """CMA-ES with margin (Hamano et al. 2022): λ candidates a generation.
+
+    Choose it for noisy or rugged functions, and where a population is scored in one call.
+
+    Args:
+        params: Tensors or groups. Float tensors are continuous, integer tensors integer and bool
+            tensors binary. Their values are the start. A group may have its own `sigma`, and
+            `bounds=(low, high)` with an optional `step`, or `values`.
+        sigma: The initial standard deviation σ.
+        population_size: λ; by default 4 + ⌊3 ln N⌋.
+        margin: α, the least chance that a sample leaves a discrete value; by default 1/(λN).
+        covariance: `"full"`, or `"diagonal"` for O(N) time and memory.
+        maximize: Whether larger values are better.
+        batched: Whether the first axis of every parameter counts independent runs.
+        seed: For a private generator; by default drawn once from torch's global one.
+        dtype: Of the state and of `ask()`.
+        variant: `"default"`, or `"paper"` for the published equations and defaults.
+        post_process: False leaves out the paper's rescaling for wholly discrete problems.
+
+    >>> k = torch.full((3,), 5)
+    >>> optimizer = CMAESwM([{"params": [k], "bounds": (-10, 10)}], seed=0)
+    >>> for _ in range(50):
+    ...     optimizer.tell((optimizer.ask() - 2).square().sum(-1))
+    >>> optimizer.unflatten(optimizer.best_x)
+    [tensor([2, 2, 2])]
+    """
+
+    _core = population
+    _reasons = stopping.population_reasons
+
+    def __init__(
+        self,
+        params: ParamsT,
+        sigma: float = 1.0,
+        *,
+        population_size: int | None = None,
+        margin: float | None = None,
+        covariance: str = "full",
+        maximize: bool = False,
+        batched: bool = False,
+        seed: int | None = None,
+        dtype: torch.dtype = torch.float64,
+        variant: str = "default",
+        post_process: bool = True,
+    ) -> None:
+        if population_size is not None:
+            population_size = arguments.whole_number("population_size", population_size, 2)
+        arguments.one_of("post_process", post_process, (False, True))
+        super().__init__(params, sigma, margin, covariance, maximize, batched, seed, dtype, variant)
+        domain = self._coordinates.domain
+        self._constants = population.make_constants(
+            domain, self._variant, population_size, self._margin, self._diagonal, post_process
+        )
+        self._size = self._constants.size
+        self._settings.update(population_size=self._size, post_process=post_process)
+        self._start(*self._initial_distribution())
+
+    def _start(self, mean: Tensor, sigma: Tensor, factor: Tensor) -> None:
+        self._state = population.start(self._constants, mean, sigma, factor)
+
+
+class OnePlusOneCMAESwM(MarginOptimizer):
+    """The (1+1)-CMA-ES with margin (Watanabe et al. 2023): one candidate at a time.
+
+    It needs the fewest evaluations on functions without noise or many local optima. It takes the
+    arguments of `CMAESwM` but for `population_size`. The default `margin` is 1/N in the paper's
+    variant and 0.1/N in ours. `discretize_mean=False` is the paper's other ablation: the mean
+    becomes the successful sample as it was before encoding.
+
+    >>> x, bits = torch.ones(2), torch.zeros(4, dtype=torch.bool)
+    >>> optimizer = OnePlusOneCMAESwM([x, bits], seed=0)
+    >>> for _ in range(400):
+    ...     loss = optimizer.step(lambda: x.square().sum() + (~bits).sum())
+    >>> bool(loss < 1e-10), bits.tolist()
+    (True, [True, True, True, True])
+    """
+
+    _core = one_plus_one
+    _reasons = stopping.one_plus_one_reasons
+    _size = 1
+
+    def __init__(
+        self,
+        params: ParamsT,
+        sigma: float = 1.0,
+        *,
+        margin: float | None = None,
+        covariance: str = "full",
+        maximize: bool = False,
+        batched: bool = False,
+        seed: int | None = None,
+        dtype: torch.dtype = torch.float64,
+        variant: str = "default",
+        post_process: bool = True,
+        discretize_mean: bool = True,
+    ) -> None:
+        arguments.one_of("post_process", post_process, (False, True))
+        arguments.one_of("discretize_mean", discretize_mean, (False, True))
+        super().__init__(params, sigma, margin, covariance, maximize, batched, seed, dtype, variant)
+        domain = self._coordinates.domain
+        self._constants = one_plus_one.make_constants(
+            domain, self._variant, self._margin, self._diagonal, discretize_mean, post_process
+        )
+        self._settings.update(post_process=post_process, discretize_mean=discretize_mean)
+        self._start(*self._initial_distribution())
+
+    def _start(self, mean: Tensor, sigma: Tensor, factor: Tensor) -> None:
+        self._state = one_plus_one.start(self._constants, mean, sigma, factor, self._normal(1))
+
+    def _read_values(self, given: Any) -> Tensor:
+        values = super()._read_values(given).to(self._coordinates.dtype)
+        return values.nan_to_num(math.inf, math.inf, -math.inf)

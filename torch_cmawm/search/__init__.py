@@ -1,0 +1,1 @@
+"""Trials: what to train next, pruning, the store, and workers."""

@@ -1,0 +1,34 @@
+"""Every candidate so far, as arrays for the algorithms."""
+
+import numpy as np
+
+from torch_cmawm.space.layout import Key, Layout, Points
+
+
+class History:
+    """Row i is trial i. Its loss is NaN while it runs, and infinite if it failed."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.keys: set[Key] = set()
+        self._rows = np.empty((16, len(layout) + 1))
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def points(self) -> Points:
+        return self._rows[: self._count, :-1]
+
+    @property
+    def losses(self) -> Points:
+        return self._rows[: self._count, -1]
+
+    def add(self, key: Key, loss: float | None = None) -> None:
+        if self._count == len(self._rows):
+            self._rows = np.concatenate([self._rows, np.empty_like(self._rows)])
+        self._rows[self._count, :-1] = self.layout.point(key)
+        self._rows[self._count, -1] = np.nan if loss is None else loss
+        self._count += 1
+        self.keys.add(key)
