@@ -1,23 +1,11 @@
 """The training code that the example networks share."""
 
-import importlib
 from typing import Any
 
 import lightning as L
 import torch
 from torch import Tensor, nn
 from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
-
-
-def require(module: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(
-            f"the examples need {error.name}, from the extra 'examples': "
-            'run pip install ".[examples]" in a clone of torch-cmawm',
-            name=error.name,
-        ) from None
 
 
 def count_parameters(model: nn.Module) -> int:

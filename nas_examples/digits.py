@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from nas_examples.classifier import Classifier, Splits, count_parameters, require
+from nas_examples.classifier import Classifier, Splits, count_parameters
+from nas_examples.extras import require
 from torch_cmawm import Choice, Float, Int, Repeat, Switch
 
 EPOCHS = 10

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nas_examples.classifier import Classifier, Splits, count_parameters, require
+from nas_examples.classifier import Classifier, Splits, count_parameters
+from nas_examples.extras import require
 from torch_cmawm import Choice, Float, Int, Ordinal, Repeat
 
 EPOCHS = 6

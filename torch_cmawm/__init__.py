@@ -9,7 +9,8 @@ if TYPE_CHECKING:
     from torch_cmawm.search.novelty import SearchExhausted
     from torch_cmawm.search.store import load
     from torch_cmawm.search.trial import Trial
-    from torch_cmawm.space import Choice, Float, Int, Ordinal, Repeat, Space, Switch
+    from torch_cmawm.space.compiled import Space
+    from torch_cmawm.space.specs import Choice, Float, Int, Ordinal, Repeat, Switch
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,7 +33,8 @@ __all__ = [
 # Names load on first use, so that `torch-cmawm --help` and `status` need not wait for torch.
 _HOMES = {
     **dict.fromkeys(["CMAESwM", "OnePlusOneCMAESwM", "minimize"], "optim"),
-    **dict.fromkeys(["Choice", "Float", "Int", "Ordinal", "Repeat", "Space", "Switch"], "space"),
+    **dict.fromkeys(["Choice", "Float", "Int", "Ordinal", "Repeat", "Switch"], "space.specs"),
+    "Space": "space.compiled",
     "Search": "search.loop",
     "SearchExhausted": "search.novelty",
     "Trial": "search.trial",

@@ -9,6 +9,7 @@ MIXED = ["SphereOneMax", "SphereLeadingOnes", "EllipsoidOneMax", "EllipsoidLeadi
 MIXED += ["SphereInt", "EllipsoidInt"]
 INTEGER = ["SphereAllInt", "EllipsoidAllInt"]
 BINARY = ["OneMax", "LeadingOnes", "BinVal"]
+CONTINUOUS = ["Sphere", "Ellipsoid"]  # not in the paper; a check that nothing is lost there
 ALL = [*MIXED, *INTEGER, *BINARY]
 TWISTS = ["plain", "shuffled", "rotated"]
 TARGET = 1e-10
@@ -32,8 +33,8 @@ class Problem:
     def __post_init__(self) -> None:
         random = torch.Generator().manual_seed(self.seed)
         n, options = self.n, {"generator": random, "dtype": torch.float64}
-        self.continuous = n // 2 if self.name in MIXED else 0
-        self.binary = not self.name.endswith("Int")
+        self.continuous = n // 2 if self.name in MIXED else n if self.name in CONTINUOUS else 0
+        self.binary = not self.name.endswith("Int") and self.name not in CONTINUOUS
         self.start = 1 + 2 * torch.rand(self.runs, n, **options)
         self.optimum = torch.zeros(n, dtype=torch.float64)
         self.order, self.rotation = torch.arange(n), None

@@ -1,28 +1,40 @@
-"""Runs our optimizers on a problem under the paper's stopping rules, all trials in one batch."""
+"""Runs a method on a problem under the paper's stopping rules, all trials in one batch."""
 
+import dataclasses
+import json
 import math
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from benchmarks.paper.binary import BASELINES
 from benchmarks.paper.problems import TARGET, Problem
+from benchmarks.results import run_jobs
 from torch_cmawm import CMAESwM, OnePlusOneCMAESwM
 from torch_cmawm.core import covariance
 
-OPTIMIZERS = {"one-plus-one": OnePlusOneCMAESwM, "population": CMAESwM}
+OPTIMIZERS = {"(1+1)": OnePlusOneCMAESwM, "population": CMAESwM}
 LEAST_EIGENVALUE = 1e-30
+Counts = list[int | None]
 
 
-def build(problem: Problem, optimizer: str, changes: Any = None, **options: Any) -> Any:
-    """`changes` replaces the core's `Variant`, for ablations."""
-    kind = OPTIMIZERS[optimizer]
-    if changes is not None:
-
-        class Ablated(kind):
-            _variant = property(lambda self: changes, lambda self, ignored: None)
-
-        kind = Ablated
+def build(problem: Problem, method: str, without: str | None = None, **options: Any) -> Any:
+    """`without` turns off one setting of the core's `Variant`. `margin` is in units of 1/N."""
+    if method in BASELINES:
+        return BASELINES[method](problem)
+    kind: Any = OPTIMIZERS[method]
+    if without is not None:
+        variant = dataclasses.replace(kind._core.DEFAULT, **{without: False})
+        fixed = property(lambda self: variant, lambda self, ignored: None)
+        kind = type("Ablated", (kind,), {"_variant": fixed})
+    if "margin" in options:
+        options["margin"] /= problem.n
+    if "dtype" in options:
+        options["dtype"] = getattr(torch, options["dtype"])
     return kind(problem.groups(), batched=True, seed=problem.seed, **options)
 
 
@@ -45,29 +57,60 @@ def step(problem: Problem, optimizer: Any) -> Tensor:
     return losses
 
 
-def evaluations(
-    problem: Problem, optimizer: Any, budget: float | None = None, target: float = TARGET
-) -> list[int | None]:
-    """The evaluations that each run needed to reach the target; `None` where it failed."""
+def evaluations(problem: Problem, optimizer: Any, target: float = TARGET) -> Counts:
+    """The evaluations that each run needed to reach the target; `None` where it failed.
+
+    The paper allows 10^5 N. A whole batch would wait that long for one stuck run, so we give up
+    at 10^4 N, or at five times what the median run needed if that is over 500 N.
+    """
     needed = torch.zeros(problem.runs, dtype=torch.int64)
     running = torch.ones(problem.runs, dtype=torch.bool)
-    used, generation, check = 0, 0, 50
-    while used < (budget or problem.n * 1e5) and running.any():
+    used, generation, check, budget = 0, 0, 50, 10**4 * problem.n
+    while used < budget and running.any():
         losses = step(problem, optimizer)
         used, generation = used + losses.shape[1], generation + 1
         solved = running & (losses.amin(-1) < target)
         needed.masked_fill_(solved, used)
         running &= ~solved
         if generation == check:  # a decomposition for every run is dear, so at growing intervals
-            running &= ~collapsed(optimizer)
-            check += math.ceil(check / 20)
+            check += math.ceil(check / 10)
+            if hasattr(optimizer, "_state"):
+                running &= ~collapsed(optimizer)
+            if 2 * running.sum() < problem.runs and needed.any():
+                budget = min(budget, max(5 * int(needed[needed > 0].median()), 500 * problem.n))
     return [count or None for count in needed.tolist()]
 
 
-def median(counts: list[int | None]) -> float:
-    solved = [float(count) for count in counts if count]
-    return float(torch.tensor(solved).quantile(0.5)) if solved else math.nan
+def _measure(name: str, n: int, runs: int, twist: str, method: str, settings: str) -> Counts:
+    problem, options = Problem(name, n, runs, twist), json.loads(settings)
+    target = options.pop("target", TARGET)
+    return evaluations(problem, build(problem, method, **options), target)
 
 
-def success_rate(counts: list[int | None]) -> float:
+@dataclasses.dataclass(frozen=True)
+class Bench:
+    """Measures on demand, and keeps what it has measured."""
+
+    folder: Path
+    runs: int
+
+    def __call__(
+        self, method: str, names: Iterable[str], sizes: Iterable[int], twist: str = "plain", **options: Any
+    ) -> dict[tuple[str, int], Counts]:
+        settings = json.dumps(options, sort_keys=True)
+        jobs = [(name, n, self.runs, twist, method, settings) for n in sizes for name in names]
+        results = run_jobs(self.folder / "paper.jsonl", jobs, _measure)
+        return {job[:2]: counts for job, counts in results.items()}
+
+
+def quartiles(counts: Counts) -> Any:
+    """Over successful runs."""
+    return np.quantile([count for count in counts if count] or [math.nan], [0.25, 0.5, 0.75])
+
+
+def median(counts: Counts) -> float:
+    return float(quartiles(counts)[1])
+
+
+def success_rate(counts: Counts) -> float:
     return sum(map(bool, counts)) / len(counts)

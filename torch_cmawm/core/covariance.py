@@ -60,9 +60,9 @@ def rank_one_update(
 
 
 def add_outer_products(k: Tensor, keep: Tensor, weights: Tensor, rows: Tensor) -> Tensor:
-    """K ← keep K + Σ_i weights_i rows_iᵀ rows_i."""
+    """K ← keep K + Σ_i weights_i rows_iᵀ rows_i. May overwrite `rows`."""
     if is_diagonal(k):
-        return (k * keep).baddbmm_(weights, rows.square())
+        return (k * keep).baddbmm_(weights, rows.square_())
     return (k * keep).baddbmm_(rows.mT * weights, rows)
 
 

@@ -40,6 +40,7 @@ def make_domain(low: Tensor, high: Tensor, discrete: Tensor, device: torch.devic
 
 def encode(domain: Domain, v: Tensor) -> Tensor:
     """v̄ = Enc(v): the nearest allowed value, and the lower one from a midpoint."""
-    if domain.n_discrete:
-        v = torch.where(domain.discrete, (v - 0.5).ceil_(), v)
-    return v.clamp(domain.low, domain.high)
+    if not domain.n_discrete:
+        return v.clamp(domain.low, domain.high)
+    nearest = (v - 0.5).ceil_()
+    return torch.where(domain.discrete, nearest, v, out=nearest).clamp_(domain.low, domain.high)

@@ -13,7 +13,7 @@ from torch_cmawm.core.encoding import Domain, encode
 C_P = 1 / 12
 P_THRESH = 0.44
 HISTORY = 16  # recent values that a new one is ranked among
-K = dict(dm=0.1, pt=0.25, cd=0.5, ca=3.0, al=0.1, c1=2.0)
+
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class Constants:
     discretize_mean: bool
     post_process: bool
     alpha: float
+    reach: Tensor
     stalled_alpha: float
     d_sigma: float
     p_target: float
@@ -85,7 +86,7 @@ def make_constants(
     n = domain.n
     stalled_alpha = min(1.5 / max(domain.n_discrete, 1), 1 / 3)
     if alpha is None:
-        alpha = min((K["al"] if variant.probes else 1) / n, 1 / 3)
+        alpha = min((0.1 if variant.probes else 1) / n, 1 / 3)
     c_1 = 2 / (n**2 + 6) * ((n + 2) / 3 if diagonal else 1)
     return Constants(
         domain,
@@ -93,13 +94,14 @@ def make_constants(
         discretize_mean,
         post_process and not domain.n_continuous,
         alpha,
+        margin.edge_reach(domain, alpha),
         max(alpha, stalled_alpha),
-        d_sigma=1 + n * (K["dm"] if variant.quick_step_size else 0.5),
-        p_target=K["pt"] if variant.quick_step_size else 2 / 11,
+        d_sigma=1 + n * (0.1 if variant.quick_step_size else 0.5),
+        p_target=0.25 if variant.quick_step_size else 2 / 11,
         c_c=2 / (n + 2),
-        c_1=c_1 * (K["c1"] if variant.active else 1),
-        c_active=K["ca"] * 0.4 / (n**1.6 + 1) if variant.active else 0,
-        c_diagonal=K["cd"] / (n + 2) if variant.fast_diagonal else 0,
+        c_1=c_1 * (2 if variant.active else 1),
+        c_active=1.2 / (n**1.6 + 1) if variant.active else 0,
+        c_diagonal=0.5 / (n + 2) if variant.fast_diagonal else 0,
     )
 
 
@@ -254,7 +256,7 @@ def correct_margin(constants: Constants, state: State) -> State:
     domain, alpha = constants.domain, constants.alpha
     mean, sigma, a = state.mean, state.sigma, state.a
     spread = sigma * covariance.deviations(state.factor)
-    mean = torch.where(domain.discrete, mean, margin.correct_edges(domain, mean, spread, alpha))
+    mean = torch.where(domain.discrete, mean, margin.correct_edges(domain, mean, spread, constants.reach))
     if not domain.n_discrete:
         return state._replace(mean=mean)
     if not constants.discretize_mean:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_cmawm.core import covariance, margin
 from torch_cmawm.core.encoding import Domain, encode
 
-K = dict(al=1.0, boost=1.0, gap=0.9, cen=0.5)
+
 
 
 @dataclass(frozen=True)
@@ -18,12 +18,13 @@ class Variant:
     """Where our default departs from the paper. The paper has all of these off."""
 
     least_margin: bool = True  # A no larger than needed, and the mean moves with A
+    centring: bool = True  # where A is needed, the mean is drawn to the values that were selected
     fast_diagonal: bool = True  # learn the diagonal faster (after Akimoto and Hansen 2020)
     lazy: bool = True  # let small changes to C add up before they reach its factor
 
 
 DEFAULT = Variant()
-PAPER = Variant(False, False, False)
+PAPER = Variant(False, False, False, False)
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Constants:
     post_process: bool
     size: int  # λ
     alpha: float
+    reach: Tensor
     weights: Tensor
     weight_sum: float
     mu_eff: float
@@ -99,13 +101,14 @@ def make_constants(
 
     c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
     if alpha is None:
-        alpha = min((K["al"] if variant.least_margin else 1) / (size * n), 1 / 3)
+        alpha = min(1 / (size * n), 1 / 3)
     return Constants(
         domain,
         variant,
         post_process and not domain.n_continuous,
         size,
         alpha,
+        margin.edge_reach(domain, alpha),
         weights=torch.tensor(weights, dtype=domain.low.dtype, device=domain.low.device),
         weight_sum=sum(weights),
         mu_eff=mu_eff,
@@ -115,9 +118,9 @@ def make_constants(
         c_1=c_1,
         c_mu=c_mu,
         expected_norm=math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)),
-        boost=K["boost"] * (faster - 1) if variant.fast_diagonal and not diagonal else 0,
+        boost=faster - 1 if variant.fast_diagonal and not diagonal else 0,
         # Within this gap, not even the worst negative updates can make K indefinite.
-        gap=max(1, int(K["gap"] / (n * (c_1 + c_mu)))) if variant.lazy and not diagonal else 1,
+        gap=max(1, int(0.9 / (n * (c_1 + c_mu)))) if variant.lazy and not diagonal else 1,
         memory=min(150 + 60 * n // size, 3000),
     )
 
@@ -142,7 +145,8 @@ def start(constants: Constants, mean: Tensor, sigma: Tensor, factor: Tensor) -> 
 
 def sample(constants: Constants, state: State, z: Tensor) -> Sample:
     """v = m + σAy with y = C^½ z."""
-    v = torch.addcmul(state.mean, state.sigma * state.a, covariance.transform(state.factor, z))
+    y = covariance.transform(state.factor, z)
+    v = torch.addcmul(state.mean, state.sigma * state.a, y, out=y)
     return Sample(z, encode(constants.domain, v))
 
 
@@ -151,13 +155,14 @@ def update(constants: Constants, state: State, new: Sample, values: Tensor) -> S
     c = constants
     ranked, order = values.sort(stable=True)
     weights = state.mean.new_empty(order.shape).scatter_(-1, order, c.weights.expand_as(order))
-    z_mean = torch.bmm(weights.clamp(min=0), new.z)  # Σ w_i z_{i:λ} over the best μ
+    selected = weights.clamp(min=0)
+    z_mean = torch.bmm(selected, new.z)  # Σ w_i z_{i:λ} over the best μ
 
     # m ← m + σ Σ w_i y_{i:λ}
     reach = state.sigma * state.a if c.variant.least_margin else state.sigma
     mean = torch.addcmul(state.mean, reach, covariance.transform(state.factor, z_mean))
-    if K["cen"] and c.variant.least_margin:
-        mean = torch.where(state.a > 1, mean.lerp(torch.bmm(weights.clamp(min=0), new.x), K["cen"]), mean)
+    if c.variant.centring and c.domain.n_discrete:
+        mean = torch.where(state.a > 1, torch.baddbmm(mean, selected, new.x, beta=0.5, alpha=0.5), mean)
 
     # The evolution paths p_σ and p_c, and the Heaviside function h_σ
     gain = math.sqrt(c.c_sigma * (2 - c.c_sigma) * c.mu_eff)
@@ -199,9 +204,9 @@ def _adapt_covariance(
     """C ← (1 - c_μ Σw - c_1 + (1 - h_σ) c_1 c_c (2 - c_c)) C + c_μ Σ w° y yᵀ + c_1 p_c p_cᵀ."""
     stall = c.c_1 * c.c_c * (2 - c.c_c)
     keep = torch.rsub(h, 1 - c.c_mu * c.weight_sum - c.c_1 + stall, alpha=stall)
-    mean_square = z.square().mean(-1, keepdim=True).mT.clamp(min=1e-12)
-    weights = torch.where(weights < 0, weights / mean_square, weights).mul_(c.c_mu)  # c_μ w°
-    weights = torch.constant_pad_nd(weights, (0, 1), c.c_1)
+    squares = torch.linalg.vector_norm(z, dim=-1, keepdim=True).mT.square_().clamp_(min=1e-12)
+    shortened = squares.reciprocal_().mul_(c.domain.n).masked_fill_(weights >= 0, 1.0)  # w° / w
+    weights = torch.constant_pad_nd(shortened.mul_(weights).mul_(c.c_mu), (0, 1), c.c_1)
     return covariance.add_outer_products(k, keep, weights, torch.cat((z, path), 1))
 
 
@@ -220,9 +225,9 @@ def _correct_margin(c: Constants, state: State) -> State:
     spread = sigma * state.deviations
     if domain.n_discrete and c.variant.least_margin:
         a = margin.least_expansion(domain, 0.5 / margin.quantile(c.alpha / 2), spread)
-        mean = margin.correct_edges(domain, mean, a * spread, c.alpha)
+        mean = margin.correct_edges(domain, mean, a * spread, c.reach)
     else:
-        mean = margin.correct_edges(domain, mean, a * spread, c.alpha)
+        mean = margin.correct_edges(domain, mean, a * spread, c.reach)
         if domain.n_discrete and not domain.all_binary:
             mean, a = margin.correct_interior(domain, mean, a, spread, c.alpha)
     if c.post_process and domain.all_binary and not c.variant.least_margin:

@@ -36,14 +36,13 @@ def population_reasons(
     narrow, wide = _extremes(domain, state, initial_spread)
     recent = history[..., : constants.memory // 3]
     oldest = history[..., -(constants.memory // 3) :]
-    neighbours_tried = history[..., : 5 * domain.n_discrete + 1]
+    if domain.n_discrete:  # the margin must have had time to try the neighbouring values
+        narrow &= _level(history[..., : 5 * domain.n_discrete + 1], torch.finfo(history.dtype).eps * 8)
     return _first(
         {
             DIVERGED: wide,
-            CONVERGED: narrow & _flat(neighbours_tried, torch.finfo(history.dtype).eps * 8)
-            if domain.n_discrete
-            else narrow,
-            PLATEAU: _flat(recent, 0.0),
+            CONVERGED: narrow,
+            PLATEAU: _level(recent, 0.0),
             STAGNATED: (_median(recent) >= _median(oldest)) & (_least(recent) >= _least(oldest)),
         }
     )
@@ -61,12 +60,11 @@ def _extremes(
     return narrow, ((spread > _MOST_SPREAD * initial_spread) & ~ignored).any(-1, keepdim=True)
 
 
-def _flat(values: Tensor, tolerance: float) -> Tensor:
-    """Whether the newest value is no better than the better half of those before it."""
-    least, middle = _least(values), _median(values)
-    return (least == middle) & (values[..., -1:] == least) | (
-        values.amax(-1, keepdim=True) - least <= tolerance * least.abs()
-    )
+def _level(values: Tensor, tolerance: float) -> Tensor:
+    """Whether the oldest of the values, and half of all, are as good as the best of them."""
+    least = _least(values)
+    typical = torch.maximum(_median(values), values[..., -1:])
+    return (typical == least) | (typical - least <= tolerance * least.abs())
 
 
 def _least(values: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import copy
 import io
 import random
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -56,7 +56,7 @@ class LightningObjective:
 
     def __call__(self, trial: Trial) -> None:
         callback = CandidateCallback(trial, self._monitor)
-        with _seeded(trial._seed):
+        with seeded(trial._seed):
             model = self._build_model(trial.params)
             if (package := package_of(model)) is None:
                 raise Misconfigured(f"build_model must return a LightningModule, got {type(model)}")
@@ -75,14 +75,7 @@ class LightningObjective:
         callbacks = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
         if not callable(self._trainer):  # early stopping, for one, remembers the last model's score
             callbacks = copy.deepcopy(callbacks)
-        kinds = {kind.__name__ for given_one in callbacks for kind in type(given_one).__mro__}
-        ours = {
-            "logger": False,
-            "enable_progress_bar": "ProgressBar" in kinds,
-            "enable_checkpointing": "Checkpoint" in kinds,
-            "enable_model_summary": False,
-            "devices": "auto" if "strategy" in given else 1,
-        }
+        ours = trainer_defaults(given, map(type, callbacks))
         return {**ours, **given, "callbacks": [*callbacks, callback]}
 
     def load_best(self, search: Any) -> Any:
@@ -107,8 +100,20 @@ class LightningObjective:
         return model.eval()
 
 
+def trainer_defaults(given: Mapping[str, Any], callbacks: Iterable[type]) -> dict[str, Any]:
+    """One device and no output, except what the user's arguments and callbacks call for."""
+    kinds = {base.__name__ for kind in callbacks for base in kind.__mro__}
+    return {
+        "logger": False,
+        "enable_progress_bar": "ProgressBar" in kinds,
+        "enable_checkpointing": "Checkpoint" in kinds,
+        "enable_model_summary": False,
+        "devices": "auto" if "strategy" in given else 1,
+    }
+
+
 @contextmanager
-def _seeded(seed: int) -> Iterator[None]:
+def seeded(seed: int) -> Iterator[None]:
     python_state, numpy_state = random.getstate(), np.random.get_state()
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     with torch.random.fork_rng(devices):

@@ -1,5 +1,6 @@
 """`lightning.pytorch` and `pytorch_lightning` are the same code with separate classes."""
 
+import pkgutil
 import sys
 from importlib import import_module
 from typing import Any
@@ -18,3 +19,12 @@ def callback_classes() -> tuple[type, ...]:
     """The `Callback` of ours, and that of the other package if the user has imported it."""
     names = [name for name in _NAMES if name == _NAMES[0] or name in sys.modules]
     return tuple(import_module(name).Callback for name in names)
+
+
+def package_named_by(class_path: str) -> Any:
+    """The package, with its `cli` loaded, from which a class derives; ours if from neither."""
+    kind = pkgutil.resolve_name(class_path)
+    other = sys.modules.get(_NAMES[1])
+    name = _NAMES[bool(other and isinstance(kind, type) and issubclass(kind, other.LightningModule))]
+    import_module(f"{name}.cli")
+    return import_module(name)

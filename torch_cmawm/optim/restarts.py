@@ -14,7 +14,7 @@ from torch_cmawm.core import covariance, population
 from torch_cmawm.optim.base import MarginOptimizer, as_values
 from torch_cmawm.optim.optimizers import CMAESwM, OnePlusOneCMAESwM
 
-K = dict(grow=2.0, first=1.0, margin=None, flat=1e-3, win=1.0, local=0, elite=1, cap=64, near=0.0, spread=1.0, order=0, alpha=1.0)
+K = dict(grow=2.0, flat=0.03, win=0.5, local=1, elite=1, near=0.5, keep=0, comp=0, heat=1.0, hand=0, ewin=1.0, lsize=1, frozen=0.5, reuse=0)
 _LARGEST_FULL = 2000  # dimensions; beyond it a full covariance learns too slowly to pay
 
 
@@ -76,6 +76,7 @@ class _Restarts:
         self._coordinates = template._coordinates
         self.x, self.value, self.evals = template.best_x, math.inf, 0
         self._best = template._state.best
+        self._diagonal = self._coordinates.domain.n > _LARGEST_FULL
 
     @property
     def _over(self) -> bool:
@@ -83,22 +84,27 @@ class _Restarts:
 
     def run(self, method: str) -> None:
         c = self._coordinates
-        n, usual = c.domain.n, population.default_size(c.domain.n)
-        size, start = usual * K["first"], c.start
-        if method == "one-plus-one" or (method == "auto" and K["elite"]):
-            self._descend(self._new(start, None, 1.0))
-        count = 0
+        usual = population.default_size(c.domain.n)
+        size, start = usual, c.start
+        _, sigma, factor = self._template._initial_distribution()
+        if not self._diagonal:
+            factor = covariance.make_factor(factor, False)
+        self._warm = None
+        if method == "auto" and K["elite"]:
+            self._descend(self._new(None, start, sigma, factor))
         while not self._over:
-            if method == "one-plus-one":
-                self._descend(self._new(self._elsewhere(), None, 1.0))
-                continue
             before = self.evals
-            self._descend(self._new(start, int(size), K["spread"]))
+            shape = factor
+            if K["reuse"] and self._warm is not None and float(self._uniform().flatten()[0]) < K["reuse"]:
+                shape = self._warm[1] * (covariance.deviations(factor) / covariance.deviations(self._warm[1])).log().mean().exp()
+            self._descend(self._new(int(size), start, sigma, shape))
             spent, before = self.evals - before, self.evals
-            while method == "auto" and not self._over and self.evals - before < K["local"] * spent:
-                scale = 10 ** (-float(self._uniform().flatten()[0]) * K["order"]) * K["near"]
-                self._descend(self._new(self._best, usual, scale))
-            size = min(size * K["grow"], usual * K["cap"])
+            while not self._over and self.evals - before < K["local"] * spent:
+                if self._warm is not None and float(self._uniform().flatten()[0]) < K["keep"]:
+                    self._descend(self._new(int(usual * K["lsize"]), self._best, self._warm[0] * K["heat"], self._warm[1]))
+                else:
+                    self._descend(self._new(int(usual * K["lsize"]), self._best, sigma * K["near"], factor))
+            size = min(size * K["grow"], usual * 64)
             start = self._elsewhere()
 
     def _uniform(self) -> Tensor:
@@ -110,27 +116,36 @@ class _Restarts:
         high = torch.minimum(c.domain.high, c.start + 2 * c.spread)
         return torch.lerp(low, high, self._uniform())
 
-    def _new(self, mean: Tensor, size: int | None, scale: float) -> MarginOptimizer:
+    def _new(self, size, mean, sigma, factor) -> MarginOptimizer:
         groups = self._template.param_groups
-        n = self._coordinates.domain.n
         options: dict[str, Any] = {
             "seed": int(float(self._uniform().flatten()[0]) * 2**53),
-            "covariance": "full" if n <= _LARGEST_FULL else "diagonal",
+            "covariance": "diagonal" if self._diagonal else "full",
         }
         if size is None:
             optimizer = OnePlusOneCMAESwM(groups, **options)
         else:
-            optimizer = CMAESwM(groups, population_size=size, margin=min(K["alpha"] / (n * size), 0.3), **options)
-        _, sigma, factor = optimizer._initial_distribution()
-        optimizer._start(mean, sigma * scale, factor)
+            optimizer = CMAESwM(groups, population_size=size, **options)
+        optimizer._start(mean, sigma, factor)
         return optimizer
 
     def _descend(self, optimizer: MarginOptimizer) -> None:
-        n, size = self._coordinates.domain.n, optimizer._size
-        window = int(K["win"] * (10 + 10 * n / size)) if size > 1 else int(K["win"] * 20 * n + 30)
+        domain, size = self._coordinates.domain, optimizer._size
+        n = domain.n
+        window = int(K["win"] * (10 + 10 * n / size)) if size > 1 else int(K["ewin"] * (5 * n + 20))
         leaders: list[float] = []
-        first = None
         while not self._over:
+            optimizer.ask()
+            if K["comp"] and size > 1:
+                st, pe = optimizer._state, optimizer._pending
+                v = st.mean + st.sigma * (pe.z @ st.factor)
+                d = (domain.discrete & (st.sigma * st.deviations > K["comp"]))[0, 0]; cc = ~domain.discrete[0, 0]
+                if d.any():
+                    F = st.factor[0]
+                    B = torch.linalg.lstsq(F[:, d], F[:, cc]).solution
+                    xx = pe.x.clone()
+                    xx[0][:, cc] += (xx - v)[0][:, d] @ B
+                    optimizer._pending = pe._replace(x=xx.clamp(domain.low, domain.high))
             x = optimizer.ask()[: self._budget - self.evals]
             with torch.no_grad():
                 values = as_values(self._fn(x.clone()), x.device, "fn's result")
@@ -145,8 +160,15 @@ class _Restarts:
             if self._over:
                 return
             optimizer.tell(values)
+            state = optimizer._state
+            if size > 1:
+                free = int((domain.discrete & (state.sigma * state.deviations > 0.3)).sum())
+                if free >= K["frozen"] * domain.n_discrete:
+                    self._warm = state.sigma, state.factor
+                if K["hand"] and bool(((state.sigma * state.deviations < K["hand"]) | ~domain.discrete | domain.two_valued).all()):
+                    return self._descend(self._new(None, state.best, state.sigma, state.factor))
             leaders.append(min(leader, leaders[-1]) if size == 1 and leaders else leader)
-            if len(leaders) >= window and len(leaders) % 4 == 0:
+            if len(leaders) >= window and len(leaders) % 2 == 0:
                 recent = sorted(leaders[-window:])
                 scatter = recent[-1 if size == 1 else len(recent) * 3 // 4] - recent[0]
                 if scatter <= max(K["flat"] * (recent[0] - self.value), 1e-12 * abs(recent[0])):

@@ -28,7 +28,10 @@ class History:
     def add(self, key: Key, loss: float | None = None) -> None:
         if self._count == len(self._rows):
             self._rows = np.concatenate([self._rows, np.empty_like(self._rows)])
-        self._rows[self._count, :-1] = self.layout.point(key)
-        self._rows[self._count, -1] = np.nan if loss is None else loss
         self._count += 1
+        self.losses[-1] = np.nan if loss is None else loss
+        self.move(self._count - 1, key)
+
+    def move(self, number: int, key: Key) -> None:
+        self.points[number] = self.layout.point(key)
         self.keys.add(key)

@@ -22,7 +22,7 @@ from torch_cmawm.search.ranks import RANKS
 from torch_cmawm.search.runner import Runner
 from torch_cmawm.search.store import Store
 from torch_cmawm.search.trial import Outcome, Trial
-from torch_cmawm.space import Space
+from torch_cmawm.space.compiled import Space
 from torch_cmawm.space.layout import Key
 
 

@@ -37,6 +37,13 @@ class Dimension:
         spec = self.spec
         return isinstance(spec, Options) or (spec.step is not None and not spec.log)
 
+    def is_active(self, genes: Sequence[Gene | None]) -> bool:
+        """Given the genes of the dimensions before it."""
+        if self.condition is None:
+            return True
+        parent = genes[self.condition.parent]
+        return parent is not None and self.condition.first <= parent <= self.condition.last
+
     def coordinate(self, gene: Gene) -> float:
         spec = self.spec
         if isinstance(spec, Options) or self.on_grid:
@@ -79,7 +86,6 @@ class Layout:
         self.high = np.where(self.on_grid, counts - 1, 1.0)
         self.width = self.high + self.on_grid
         self.finite = bool(np.isfinite(counts).all())
-        self.conditional = any(d.condition for d in dimensions)
 
     def __len__(self) -> int:
         return len(self.dimensions)
@@ -87,7 +93,7 @@ class Layout:
     def key(self, point: Points) -> Key:
         genes: list[Gene | None] = []
         for dimension, coordinate in zip(self.dimensions, point.tolist(), strict=True):
-            genes.append(dimension.gene(coordinate) if _holds(dimension, genes) else None)
+            genes.append(dimension.gene(coordinate) if dimension.is_active(genes) else None)
         return tuple(genes)
 
     def point(self, key: Key) -> Points:
@@ -118,7 +124,7 @@ class Layout:
         genes: list[Gene | None] = []
         while True:
             for dimension in self.dimensions[len(genes) :]:
-                genes.append(0 if _holds(dimension, genes) else None)
+                genes.append(0 if dimension.is_active(genes) else None)
             yield tuple(genes)
             while genes:
                 gene = genes.pop()
@@ -127,11 +133,3 @@ class Layout:
                     break
             else:
                 return
-
-
-def _holds(dimension: Dimension, genes: Sequence[Gene | None]) -> bool:
-    condition = dimension.condition
-    if condition is None:
-        return True
-    parent = genes[condition.parent]
-    return parent is not None and condition.first <= parent <= condition.last

@@ -5,113 +5,114 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import torch
 
 from torch_cmawm.core import one_plus_one
-from torch_cmawm.search.algorithms import surrogate
-from torch_cmawm.search.algorithms.elitist import INITIAL_SIGMA, Elitist
-from torch_cmawm.search.algorithms.surrogate import Surrogate
+from torch_cmawm.search.algorithms import mutations, surrogate
+from torch_cmawm.search.algorithms.elitist import Elitist
+from torch_cmawm.search.algorithms.mutations import Region
 from torch_cmawm.search.history import History
 from torch_cmawm.space.layout import Layout, Points
 
-K = dict(n0=8, P=256, lo=-0.7, hi=1.2, floor=0.08, wide=0.6, glob=0.1, margin=1.0, W=100, sparse=0.0, others=0.0, refine=0, stall=40, pool=0, zoom=1, smax=0.3, lie=0.0)
+K = dict(n0=8, margin=1.0, W=100, lie=0.0, centre=1, L=8, pat=60, shrink=0.0, W2=60, inc=0)
+# The surrogate does the work of probes and mirrored steps, and its picks succeed more often.
 VARIANT = one_plus_one.Variant(probes=False, mirrored=False, quick_step_size=False)
 
 
 class Screened:
+    """Goes in rounds. Each starts from a Latin hypercube, and ends when it stalls."""
+
     def __init__(self, layout: Layout, seed: int) -> None:
-        self._layout = layout
+        self._layout, self._seed = layout, seed
         self._elitist = Elitist(layout, seed, VARIANT, margin=K["margin"])
-        self._surrogate = Surrogate(layout)
-        random = np.random.default_rng([seed, 1])
-        count = K["n0"]
-        strata = random.permuted(np.tile(np.arange(count), (len(layout), 1)), axis=1).T
-        self._design = layout.from_unit_cube((strata + random.random(strata.shape)) / count)
+        self._surrogate = surrogate.Surrogate(layout)
+        self._first = 0  # the trial with which this round began
+        self._idle = 0  # results since it last made headway
+        self._mark = self._record = math.inf  # its loss at that time; the best of earlier rounds
 
     def proposals(self, history: History, random: np.random.Generator) -> Iterator[Points]:
-        losses = history.losses
-        if len(history) < len(self._design):
-            yield self._design[len(history)]
+        if self._idle >= K["pat"] + 2 * len(self._layout):
+            self._begin_round(len(history))
+        points, losses = history.points[self._first :], history.losses[self._first :]
+        if len(losses) < K["n0"]:
+            yield self._design()[len(losses)]
             return
-        if np.isfinite(losses).sum() < 2 or self._elitist.core.generation == 0:
+        if np.isfinite(losses).sum() < 2:
             return
-        chosen = self._neighbourhood(history)
-        points, losses = history.points[chosen], losses[chosen]
-        done = ~np.isnan(losses)
-        if not np.isfinite(losses).any():
-            return
-        model = self._surrogate
-        if K["zoom"] and len(history) > K["W"]:
-            model.focus(points)
-        else:
-            model.focus(np.stack([0 * self._layout.high, self._layout.high]))
+        region = Region(np.zeros(len(self._layout)), self._layout.high)
+        if len(losses) > K["W"]:
+            points, losses, region = self._neighbourhood(points, losses)
+        yield from self._screen(points, losses, region, random)
+
+    def _begin_round(self, number: int) -> None:
+        self._record = min(self._record, self._elitist.core.best_value.item())
+        self._first, self._idle, self._mark = number, 0, math.inf
+        self._elitist.restart(self._elitist.parent, None)
+        self._surrogate = surrogate.Surrogate(self._layout)
+
+    def _design(self) -> Points:
+        random, count = np.random.default_rng([self._seed, 1, self._first]), K["n0"]
+        strata = random.permuted(np.tile(np.arange(count), (len(self._layout), 1)), axis=1).T
+        unit = (strata + random.random(strata.shape)) / count
+        if K["centre"] and not self._first:
+            unit[0] = np.where(self._layout.unordered, unit[0], 0.5)
+        return self._layout.from_unit_cube(unit)
+
+    def _neighbourhood(self, points: Points, losses: Points) -> tuple[Points, Points, Region]:
+        """The trials nearest to the parent. Their number bounds the cost, and as they close in,
+        so does the region."""
+        layout, parent = self._layout, self._elitist.parent
+        offsets = np.abs(points - parent) / layout.high
+        distances = np.nansum(np.where(layout.unordered, 0.5 * (offsets > 0), offsets) ** 2, axis=1)
+        distances[np.argmin(np.nan_to_num(losses, nan=math.inf))] = -1
+        near = np.sort(np.argpartition(distances, K["W"])[: K["W"]])
+        around = np.vstack([points[near], parent])
+        least = np.where(layout.on_grid, 1, 1e-14)
+        low = np.maximum(np.minimum(np.fmin.reduce(around), parent - least), 0)
+        high = np.minimum(np.maximum(np.fmax.reduce(around), parent + least), layout.high)
+        region = Region(np.where(layout.unordered, 0, low), np.where(layout.unordered, layout.high, high))
+        return points[near], losses[near], region
+
+    def _screen(
+        self, points: Points, losses: Points, region: Region, random: np.random.Generator
+    ) -> Points:
+        """Proposals, in the order of their expected improvement."""
+        model, done = self._surrogate, ~np.isnan(losses)
+        model.focus(*region)
         targets = surrogate.warp(losses[done])
-        for _ in range(surrogate.K["steps"] - 1):
-            model.learn(points[done], targets)
-            model.advance()
         fit = model.learn(points[done], targets)
         incumbent = fit.fitted.min().item()
-        leaders = points[done][fit.fitted.argsort()[:8].numpy()]
-        if not done.all():
-            believed = model.predict(fit, points[~done])[0].numpy()
-            incumbent = min(incumbent, believed.min()) if K["lie"] < 0 else incumbent
-            believed = believed if K["lie"] < 0 else np.maximum(believed, incumbent + K["lie"])
-            fit = model.fit(np.concatenate([points[done], points[~done]]), np.concatenate([targets, believed]))
-        candidates = self._draw(random, K["P"], leaders, K["others"], K["glob"])
-        scores = surrogate.expected_improvement(*model.predict(fit, self._layout.as_tried(candidates)), incumbent)
-        for _ in range(K["refine"]):
-            more = self._draw(random, K["P"] // 2, candidates[np.argsort(-scores)[:8]], 1.0, 0.0)
-            more_scores = surrogate.expected_improvement(*model.predict(fit, self._layout.as_tried(more)), incumbent)
-            candidates, scores = np.concatenate([candidates, more]), np.concatenate([scores, more_scores])
+        leaders = points[done][fit.fitted.argsort()[: K["L"]].numpy()]
+        if not done.all():  # Open trials are taken to bring no gain, so the next goes elsewhere.
+            believed = np.maximum(model.predict(fit, points[~done])[0].numpy(), incumbent + K["lie"])
+            fit = model.fit(np.vstack([points[done], points[~done]]), np.append(targets, believed))
+        candidates = self._draw(leaders, region, random)
+        mean, deviation = model.predict(fit, self._layout.as_tried(candidates))
         model.advance()
-        yield from candidates[np.argsort(-scores, kind="stable")]
+        scores = surrogate.expected_improvement(mean, deviation, incumbent)
+        return candidates[np.argsort(-scores, kind="stable")]
 
-    def _neighbourhood(self, history: History) -> Any:
-        if len(history) <= K["W"]:
-            return slice(None)
-        layout = self._layout
-        offsets = np.abs(history.points - self._elitist.parent) / layout.high
-        offsets = np.where(layout.unordered, 0.5 * (offsets > 0), offsets)
-        distances = np.nansum(offsets**2, axis=1)
-        distances[-K["W"] // 5 :] = 0
-        return np.argpartition(distances, K["W"])[: K["W"]]
-
-    def _draw(self, random: np.random.Generator, count: int, leaders: Points, others: float, glob: float) -> Points:
-        layout, elitist = self._layout, self._elitist
-        core, n = elitist.core, len(layout)
-        spread = (core.sigma * one_plus_one.covariance.deviations(core.factor) / elitist.scales)[0, 0].numpy()
-        typical = math.exp(np.log(spread).mean())
-        scale = np.exp(random.uniform(K["lo"], K["hi"], (count, 1)))
-        z = random.standard_normal((count, n)) * scale
-        boost = np.where(random.random((count, 1)) < K["wide"], max(1.0, K["floor"] / typical), 1.0) * min(1, K["smax"] / typical)
-        y = one_plus_one.covariance.transform(core.factor, torch.from_numpy(z)[None])[0].numpy() * core.sigma.item()
-        a = core.a[0, 0].numpy()
-        step = y * np.where(layout.unordered, a, np.where(a != 1, np.maximum(a, boost), boost))
-        if K["sparse"]:
-            few = random.random((count, 1)) < K["sparse"]
-            keep = random.random((count, n)) < 1 / n
-            keep[np.arange(count), random.integers(n, size=count)] = True
-            step = np.where(few, keep * np.where(layout.unordered, 1, random.standard_normal((count, n)) * layout.width * 0.3), step)
-        centres = np.where(np.isnan(leaders), elitist.parent, leaders)[random.integers(len(leaders), size=count)]
-        centres = np.where(random.random((count, 1)) < others, centres, elitist.parent)
-        moved = np.clip(centres + np.where(layout.on_grid, np.round(step), step), 0, layout.high)
-        shift = 1 + np.floor(random.random((count, n)) * layout.high)
-        points = np.where(layout.unordered, (centres + (step > 0.5) * shift) % layout.width, moved)
-        uniform = int(count * glob)
-        points[:uniform] = layout.from_unit_cube(random.random((uniform, n)))
-        return points
+    def _draw(self, leaders: Points, region: Region, random: np.random.Generator) -> Points:
+        return mutations.draw(self._elitist, leaders, region, random)
 
     def tell(self, number: int, point: Points, loss: float) -> None:
-        elitist = self._elitist
-        if number < len(self._design):
-            if loss < elitist.core.best_value.item():
-                elitist.restart(point, loss)
+        if number < self._first:
+            self._record = min(self._record, loss)
+            return
+        if number >= self._first + K["n0"]:
+            self._elitist.learn(point, loss)
+        elif loss < self._elitist.core.best_value.item():
+            self._elitist.restart(point, loss)
+        # Polishing counts as headway only in a round that leads, or may yet catch up.
+        if loss + 0.05 * max(loss - self._record, 0) < self._mark:
+            self._idle, self._mark = 0, loss
         else:
-            elitist.learn(point, loss)
+            self._idle += 1
 
     def state(self) -> dict[str, Any]:
-        return {**self._elitist.state(), **self._surrogate.state()}
+        own = {"round": [self._first, self._idle, self._mark, self._record]}
+        return {**own, **self._elitist.state(), **self._surrogate.state()}
 
     def load(self, state: dict[str, Any]) -> None:
+        self._first, self._idle, self._mark, self._record = state["round"]
         self._elitist.load(state)
         self._surrogate.load(state)

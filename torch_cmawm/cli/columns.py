@@ -1,0 +1,40 @@
+"""Candidates as flat columns, for tables and plots."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from torch_cmawm.search.trial import Trial
+from torch_cmawm.space.labels import Path, label, path_name
+
+
+def flatten(value: Any, path: Path = ()) -> Iterator[tuple[str, Any]]:
+    """Each plain value under its name, and the length of each list."""
+    if isinstance(value, dict) and value:
+        for key, item in value.items():
+            implied = key == "init_args" and "class_path" in value and isinstance(item, dict)
+            yield from flatten(item, path if implied else (*path, key))
+    elif isinstance(value, list):
+        yield f"len({path_name(path)})", len(value)
+        for index, item in enumerate(value):
+            yield from flatten(item, (*path, index))
+    else:
+        yield path_name(path), value if type(value) in (int, float, str) else label(value)
+
+
+def columns(trials: list[Trial], constants: bool = False) -> dict[str, list[Any]]:
+    """A value for each trial; `None` where the parameter was inactive."""
+    rows = [dict(flatten(trial.params)) for trial in trials]
+    names = sorted({name: None for row in rows for name in row}, key=_natural)
+    table = {name: [row.get(name) for row in rows] for name in names}
+    return {
+        name: cells
+        for name, cells in table.items()
+        if constants or len(trials) == 1 or len(set(cells)) > 1
+    }
+
+
+def _natural(name: str) -> list[str]:
+    """A list's length comes before its items, and item 2 before item 10."""
+    inner = name[4:-1] if name.startswith("len(") else name
+    return [part.rjust(9) if part.isdigit() else part for part in re.split(r"[.\[\]]+", inner)]

@@ -1,0 +1,77 @@
+"""The face that Optuna sees."""
+
+import secrets
+import threading
+import weakref
+import zlib
+from typing import Any
+
+from optuna.distributions import BaseDistribution
+from optuna.samplers import BaseSampler, RandomSampler
+from optuna.study import Study, StudyDirection
+from optuna.trial import FrozenTrial
+
+from torch_cmawm import arguments
+from torch_cmawm.optuna.mirror import Mirror
+
+
+class MarginSampler(BaseSampler):
+    """The search of `Search(algorithm="auto")`, for a study with one objective.
+
+    It learns the space from the trials, so a parameter is drawn at random the first time that it
+    is suggested. It keeps nothing that the study does not, so a reloaded study carries on.
+
+    >>> import optuna
+    >>> study = optuna.create_study(sampler=MarginSampler(seed=0))
+    >>> study.optimize(lambda trial: (trial.suggest_int("k", 0, 99) - 42) ** 2, n_trials=25)
+    >>> study.best_params
+    {'k': 42}
+    """
+
+    def __init__(self, seed: int | None = None) -> None:
+        self.__setstate__({"seed": secrets.randbits(63) if seed is None else arguments.seed(seed)})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"seed": self._seed}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._seed: int = state["seed"]
+        self._mutex = threading.Lock()
+        self._mirrors: weakref.WeakKeyDictionary[Any, dict[str, Mirror]]
+        self._mirrors = weakref.WeakKeyDictionary()
+
+    def infer_relative_search_space(
+        self, study: Study, trial: FrozenTrial
+    ) -> dict[str, BaseDistribution]:
+        with self._mutex:
+            return self._mirror(study).distributions(_trials(study))
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        with self._mutex:
+            mirror, trials = self._mirror(study), _trials(study)
+            mirror.distributions(trials)
+            return mirror.propose(trials, trial.number, search_space)
+
+    def sample_independent(
+        self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
+    ) -> Any:
+        self._raise_error_if_multi_objective(study)
+        # A stream for each trial and name: a reloaded study must not draw the same values again.
+        seed = zlib.crc32(f"{self._seed} {trial.number} {param_name!a}".encode())
+        return RandomSampler(seed).sample_independent(study, trial, param_name, param_distribution)
+
+    def _mirror(self, study: Study) -> Mirror:
+        self._raise_error_if_multi_objective(study)
+        mirrors = self._mirrors.setdefault(study._storage, {})
+        name = f"{study._study_id} {study.study_name}"
+        if name not in mirrors:
+            sign = 1 if study.direction == StudyDirection.MINIMIZE else -1
+            mirrors[name] = Mirror(self._seed, sign)
+        return mirrors[name]
+
+
+def _trials(study: Study) -> list[FrozenTrial]:
+    # From the storage: under HyperbandPruner, `study` shows only the trials of one bracket.
+    return study._storage.get_all_trials(study._study_id, deepcopy=False)
