@@ -22,7 +22,7 @@ AUDITED = set("""
     __and __or _to_copy abs add addcdiv addcmul all amax amin any baddbmm bitwise_not bmm cat ceil
     clamp constant_pad_nd copy diagonal div eq erfc exp expand_as eye full_like gather ge gt isnan
     linalg_cholesky_ex linalg_solve_triangular linalg_vector_norm lt mT masked_fill max maximum
-    mean minimum mul nan_to_num ne neg new_empty ones_like randn reciprocal reshape rsub scatter
+    mean minimum mul nan_to_num ne neg new_empty ones_like randn reciprocal reshape round rsub scatter
     select sign slice sort special_ndtri sqrt square stack sub sum take to unsqueeze where
     zeros_like
 """.split())  # noqa: SIM905

@@ -21,7 +21,7 @@ def test_every_kind_of_dimension_in_any_order(kind, variant):
     assert optimizer.best_x.tolist() == pytest.approx(OPTIMUM, abs=1e-4)
     x = drive(kind(mixed(), 50.0, seed=0, variant=variant), loss, 40)
     assert set(x[:, :2].flatten().tolist()) == {0, 1}
-    assert x[:, 2:4].abs().max() == 3
+    assert 2.5 < x[:, 2:4].abs().max() <= 3
     assert set(x[:, 4].tolist()) <= {1, 2, 8, 50}
     assert set(x[:, 5].tolist()) <= set(range(-10, 11))
     assert set(x[:, 6].tolist()) <= {i / 4 for i in range(9)}
@@ -43,8 +43,9 @@ def test_the_papers_problems_are_solved(method, name, options):
 
 
 @pytest.mark.parametrize("method", trials.OPTIMIZERS)
-def test_the_default_needs_fewer_evaluations_on_a_twisted_problem(method):
-    problem = problems.Problem("EllipsoidOneMax", 8, runs=8, twist="rotated")
+@pytest.mark.parametrize("name", ["EllipsoidOneMax", "Sphere"])
+def test_the_default_needs_fewer_evaluations_on_a_twisted_problem(method, name):
+    problem = problems.Problem(name, 8, runs=8, twist="rotated")
     default, paper = (
         trials.median(trials.evaluations(problem, trials.build(problem, method, variant=variant)))
         for variant in ("default", "paper")
@@ -125,6 +126,19 @@ def test_an_optimum_on_a_bound_is_found_about_as_fast_as_one_inside(kind):
         return solve(optimizer, lambda x: (x - centre).square().sum(-1), 10_000)
 
     assert max(needed(2.0), needed(1.999)) < 1.6 * needed(1.0)
+
+
+@both
+@pytest.mark.parametrize("bounds", [(0.1, 0.7), (0.1, math.inf), (0.1, 0.1001)])
+def test_a_bound_itself_is_reached_and_may_be_the_start(kind, bounds):
+    groups = [{"params": [torch.full((3,), 0.1, dtype=torch.float64)], "bounds": bounds}]
+    assert kind(groups).best_x.tolist() == [0.1] * 3
+    groups[0]["params"][0] += 5e-5
+    optimizer = kind(groups, seed=0)
+    assert optimizer.best_x.tolist() == pytest.approx([0.10005] * 3, rel=1e-14)
+    x = drive(optimizer, lambda x: x.sum(-1), 600)
+    assert bounds[0] == x.min() and x.max() <= bounds[1]
+    assert optimizer.best_x.tolist() == [0.1] * 3
 
 
 @both

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from benchmarks.paper.problems import ALL, BINARY, INTEGER, MIXED, TWISTS
+from benchmarks.paper.problems import ALL, BINARY, CONTINUOUS, INTEGER, MIXED, TWISTS
 from benchmarks.paper.trials import OPTIMIZERS, Bench, Counts, median, success_rate
 from benchmarks.results import geometric_mean, print_table
 
@@ -58,14 +58,14 @@ def ablation(bench: Bench, n: int, quick: bool) -> None:
             changes |= {f"paper, α = {a}/N": {"variant": "paper", "margin": a} for a in (0.5, 0.1)}
         changes["paper"] = {"variant": "paper"}
         cases = [(MIXED[:1] if quick else MIXED, twist) for twist in TWISTS]
-        cases += [(INTEGER, "shuffled"), (BINARY, "shuffled")]
+        cases += [(INTEGER, "shuffled"), (BINARY, "shuffled"), (CONTINUOUS, "rotated")]
         for label, options in changes.items():
             cells = [
                 _summary(bench(method, names, [n], twist, **options), bench(method, names, [n], twist))
                 for names, twist in cases
             ]
             rows.append([f"{method}, {label}", *cells])
-    header = ["", "Mixed", "Mixed, shuffled", "Mixed, rotated", "Integer", "Binary"]
+    header = ["", "Mixed", "Mixed, shuffled", "Mixed, rotated", "Integer", "Binary", "Continuous"]
     print_table(f"Evaluations beside the default's, N = {n} (lowest success rate)", header, rows)
 
 

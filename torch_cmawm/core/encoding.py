@@ -18,6 +18,7 @@ class Domain:
     n: int
     n_discrete: int
     n_continuous: int
+    n_fine: int  # continuous, or with so many values that they long behave as if they were
     all_binary: bool
 
 
@@ -27,14 +28,16 @@ def make_domain(low: Tensor, high: Tensor, discrete: Tensor, device: torch.devic
     discrete = discrete & ~fixed
     two_valued = discrete & (high - low == 1)
     half = 0.5 * discrete.to(low.dtype)
+    continuous = ~discrete & ~fixed
     tensors = (low, high, discrete, two_valued, low + half, high - half, fixed)
     low_, high_, discrete_, two_valued_, first, last, fixed_ = (t.to(device) for t in tensors)
-    n_continuous = int((~discrete & ~fixed).sum(-1).max())
-    n_discrete = int(discrete.sum(-1).max())
-    all_binary = bool((two_valued | fixed).all())
     return Domain(
         *(low_, high_, discrete_, two_valued_, first, last, fixed_),
-        *(low.shape[-1], n_discrete, n_continuous, all_binary),
+        n=low.shape[-1],
+        n_discrete=int(discrete.sum(-1).max()),
+        n_continuous=int(continuous.sum(-1).max()),
+        n_fine=int((continuous | (high - low > 64)).sum(-1).max()),
+        all_binary=bool((two_valued | fixed).all()),
     )
 
 

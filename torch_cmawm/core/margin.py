@@ -3,8 +3,8 @@
 `spread` is σ√⟨C⟩_j, so a sample's standard deviation in dimension j is ⟨A⟩_j · spread.
 
 A bound on a continuous dimension is treated like the last midpoint of a discrete one. The mean
-may lie beyond it, where samples encode to the bound exactly, but never so far that few of them
-fall inside. So an optimum on a bound is reached, and one just inside is not missed.
+may lie beyond it, where samples encode to the bound exactly, but never so far that fewer than α
+of them fall inside. `Search` relies on this; the optimizers fold their bounds instead.
 """
 
 import math
@@ -15,24 +15,19 @@ from torch import Tensor
 
 from torch_cmawm.core.encoding import Domain, encode
 
-INSIDE_BOUND = 0.1
-
 
 def quantile(probability: float) -> float:
     """√χ²_ppf(1 - 2p): a normal sample exceeds this many deviations with probability p."""
     return -NormalDist().inv_cdf(max(probability, 1e-300))
 
 
-def edge_reach(domain: Domain, alpha: float) -> Tensor:
-    """How many deviations the mean may lie beyond the last midpoint, or beyond a bound."""
-    reach = torch.full_like(domain.low, quantile(max(alpha, INSIDE_BOUND)))
-    return reach.masked_fill_(domain.discrete, quantile(alpha))
-
-
-def correct_edges(domain: Domain, mean: Tensor, deviation: Tensor, reach: Tensor) -> Tensor:
+def correct_edges(domain: Domain, mean: Tensor, deviation: Tensor, alpha: float) -> Tensor:
     """Case of smallest or largest integer: m moves until the midpoint is within CI_{1-2α}."""
-    interval = deviation * reach
-    return mean.clamp(domain.first_midpoint - interval, domain.last_midpoint + interval)
+    reach = quantile(alpha)
+    return mean.clamp(
+        torch.sub(domain.first_midpoint, deviation, alpha=reach),
+        torch.add(domain.last_midpoint, deviation, alpha=reach),
+    )
 
 
 def correct_interior(

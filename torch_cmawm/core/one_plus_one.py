@@ -40,7 +40,6 @@ class Constants:
     discretize_mean: bool
     post_process: bool
     alpha: float
-    reach: Tensor
     stalled_alpha: float
     d_sigma: float
     p_target: float
@@ -87,21 +86,24 @@ def make_constants(
     stalled_alpha = min(1.5 / max(domain.n_discrete, 1), 1 / 3)
     if alpha is None:
         alpha = min((0.1 if variant.probes else 1) / n, 1 / 3)
-    c_1 = 2 / (n**2 + 6) * ((n + 2) / 3 if diagonal else 1)
+    # Our faster rates are stable when about half of the dimensions have settled on a value and
+    # add no noise. Fine dimensions never settle, so they count twice.
+    noisy = max(n, 2 * domain.n_fine)
+    m = noisy if variant.active else n
+    c_1 = 2 / (m**2 + 6) * ((m + 2) / 3 if diagonal else 1)
     return Constants(
         domain,
         variant,
         discretize_mean,
         post_process and not domain.n_continuous,
         alpha,
-        margin.edge_reach(domain, alpha),
         max(alpha, stalled_alpha),
-        d_sigma=1 + n * (0.1 if variant.quick_step_size else 0.5),
+        d_sigma=1 + (noisy / 10 if variant.quick_step_size else n / 2),
         p_target=0.25 if variant.quick_step_size else 2 / 11,
-        c_c=2 / (n + 2),
+        c_c=2 / (m + 2),
         c_1=c_1 * (2 if variant.active else 1),
-        c_active=1.2 / (n**1.6 + 1) if variant.active else 0,
-        c_diagonal=0.5 / (n + 2) if variant.fast_diagonal else 0,
+        c_active=1.2 / (noisy**1.6 + 1) if variant.active else 0,
+        c_diagonal=0.5 / (noisy + 2) if variant.fast_diagonal else 0,
     )
 
 
@@ -256,7 +258,7 @@ def correct_margin(constants: Constants, state: State) -> State:
     domain, alpha = constants.domain, constants.alpha
     mean, sigma, a = state.mean, state.sigma, state.a
     spread = sigma * covariance.deviations(state.factor)
-    mean = torch.where(domain.discrete, mean, margin.correct_edges(domain, mean, spread, constants.reach))
+    mean = torch.where(domain.discrete, mean, margin.correct_edges(domain, mean, spread, alpha))
     if not domain.n_discrete:
         return state._replace(mean=mean)
     if not constants.discretize_mean:

@@ -34,7 +34,6 @@ class Constants:
     post_process: bool
     size: int  # λ
     alpha: float
-    reach: Tensor
     weights: Tensor
     weight_sum: float
     mu_eff: float
@@ -108,7 +107,6 @@ def make_constants(
         post_process and not domain.n_continuous,
         size,
         alpha,
-        margin.edge_reach(domain, alpha),
         weights=torch.tensor(weights, dtype=domain.low.dtype, device=domain.low.device),
         weight_sum=sum(weights),
         mu_eff=mu_eff,
@@ -225,9 +223,9 @@ def _correct_margin(c: Constants, state: State) -> State:
     spread = sigma * state.deviations
     if domain.n_discrete and c.variant.least_margin:
         a = margin.least_expansion(domain, 0.5 / margin.quantile(c.alpha / 2), spread)
-        mean = margin.correct_edges(domain, mean, a * spread, c.reach)
+        mean = margin.correct_edges(domain, mean, a * spread, c.alpha)
     else:
-        mean = margin.correct_edges(domain, mean, a * spread, c.reach)
+        mean = margin.correct_edges(domain, mean, a * spread, c.alpha)
         if domain.n_discrete and not domain.all_binary:
             mean, a = margin.correct_interior(domain, mean, a, spread, c.alpha)
     if c.post_process and domain.all_binary and not c.variant.least_margin:

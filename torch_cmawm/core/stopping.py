@@ -20,10 +20,13 @@ def one_plus_one_reasons(
     narrow, wide = _extremes(domain, state, initial_spread)
     # Long enough for the margin to have tried each neighbouring value several times.
     neighbours_tried = state.idle >= 20 * domain.n_discrete
+    # Towards an optimum at exactly 0 there is no end of tiny gains, so `idle` stays low.
+    spread = state.sigma * covariance.deviations(state.factor) * ~(domain.discrete | domain.fixed)
+    long_narrow = narrow & (spread < _LEAST_SPREAD**2 * initial_spread).all(-1, keepdim=True)
     return _first(
         {
             DIVERGED: wide,
-            CONVERGED: narrow & neighbours_tried,
+            CONVERGED: (narrow & neighbours_tried) | long_narrow,
             PLATEAU: state.idle >= 200 + 50 * domain.n,
         }
     )

@@ -26,6 +26,7 @@ class MarginOptimizer(Optimizer):
     _constants: Any
     _state: Any
     _size: int
+    _start: Callable[[Tensor, Tensor, Tensor], None]  # from m, σ and the factor of C
 
     def __init__(
         self,

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_cmawm.core.encoding import make_domain
+from torch_cmawm.optim.fold import Fold
 from torch_cmawm.optim.groups import OPTIONS, Axes, read_axes
 
 _LARGEST = {torch.float64: 1e150, torch.float32: 1e30}  # bounds where the user gives none
@@ -30,9 +31,17 @@ class Coordinates:
         columns = zip(*(axes for axes, _ in read), strict=True)
         axes = Axes(*(self._join(column) for column in columns))
         low, high = _round_inward(axes.low, axes.high, dtype)
-        self.domain = make_domain(low, high, axes.discrete, self.device)
-        self.start = self._place(axes.start.clamp(axes.low, axes.high))
-        self.spread = self._place(axes.sigma)
+        fold = Fold(axes.low, axes.high, ~axes.discrete & (low < high), self._place)
+        self._fold = fold if fold.needed else None
+        free = fold.below | fold.above
+        ends = low.masked_fill(free, -_LARGEST[dtype]), high.masked_fill(free, _LARGEST[dtype])
+        self.domain = make_domain(*ends, axes.discrete, self.device)
+        self.box = self._place(axes.low), self._place(axes.high)  # the domain, before folding
+        start = axes.start.clamp(axes.low, axes.high)
+        self.start = self._place(fold.invert(start) if fold.needed else start)
+        # Wider than this, a sample would be folded many times, and lie nowhere near the mean.
+        widest = torch.where(free, (axes.high - axes.low) / 3, math.inf)
+        self.spread = self._place(axes.sigma.minimum(widest))
         self._origin, self._unit = self._place(axes.origin), self._place(axes.unit)
         self._scaled = bool((axes.origin != 0).any() or (axes.unit != 1).any())
         self._bounds = [self._place(b) for b in _round_inward(axes.least, axes.most, dtype)]
@@ -79,7 +88,9 @@ class Coordinates:
 
     def candidates(self, encoded: Tensor) -> Tensor:
         """A new tensor of the values that encoded points stand for."""
-        if self._scaled:
+        if self._fold is not None:
+            encoded = self._fold.apply(encoded)
+        if self._scaled or self._fold is not None:
             values = torch.addcmul(self._origin, encoded, self._unit).clamp_(*self._bounds)
         else:
             values = encoded + self._origin  # a copy, in which -0.0 has become 0.0
@@ -89,6 +100,7 @@ class Coordinates:
 
     def position(self, point: Tensor) -> Tensor:
         """Where a point lies in the users' units, which may be between allowed values."""
+        point = point if self._fold is None else self._fold.apply(point)
         values = torch.addcmul(self._origin, point, self._unit)
         for part, table in self._tables:
             below = point[..., part].floor().clamp(0, max(len(table) - 2, 0))

@@ -1,8 +1,11 @@
 """`minimize`: the optimizers, restarted until a budget or a target is reached."""
 
+import itertools
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,8 +17,9 @@ from torch_cmawm.core import covariance, population
 from torch_cmawm.optim.base import MarginOptimizer, as_values
 from torch_cmawm.optim.optimizers import CMAESwM, OnePlusOneCMAESwM
 
-K = dict(grow=2.0, flat=0.03, win=0.5, local=1, elite=1, near=0.5, keep=0, comp=0, heat=1.0, hand=0, ewin=1.0, lsize=1, frozen=0.5, reuse=0)
 _LARGEST_FULL = 2000  # dimensions; beyond it a full covariance learns too slowly to pay
+_MOST_GROWTH = 64  # of the population
+_SETTLED = 0.1  # of a step: below this deviation, only the margin moves a discrete value
 
 
 @dataclass(frozen=True)
@@ -71,107 +75,95 @@ def minimize(
 
 
 class _Restarts:
-    def __init__(self, fn, template, budget, target) -> None:
+    """Runs from afar, with a population that doubles (IPOP), take turns with small runs from the
+    best point, which get as many evaluations. "auto" begins with a (1+1) run, which is all that an
+    easy function needs, and lets one finish each run whose discrete values have settled."""
+
+    def __init__(
+        self, fn: Callable[[Tensor], Any], template: MarginOptimizer, budget: int, target: float
+    ) -> None:
         self._fn, self._template, self._budget, self._target = fn, template, budget, target
         self._coordinates = template._coordinates
-        self.x, self.value, self.evals = template.best_x, math.inf, 0
-        self._best = template._state.best
         self._diagonal = self._coordinates.domain.n > _LARGEST_FULL
+        self.x, self.value, self.evals = template.best_x, math.inf, 0
+        self._best = template._state.best  # `x` in the core's coordinates
 
     @property
     def _over(self) -> bool:
         return self.evals >= self._budget or self.value <= self._target
 
     def run(self, method: str) -> None:
-        c = self._coordinates
-        usual = population.default_size(c.domain.n)
-        size, start = usual, c.start
-        _, sigma, factor = self._template._initial_distribution()
-        if not self._diagonal:
-            factor = covariance.make_factor(factor, False)
-        self._warm = None
-        if method == "auto" and K["elite"]:
-            self._descend(self._new(None, start, sigma, factor))
+        start, sigma, scales = self._template._initial_distribution()
+        factor = covariance.make_factor(scales, self._diagonal)
+        usual = 1 if method == "one-plus-one" else population.default_size(start.shape[-1])
+        size, finish = usual, method == "auto"
+        if method == "auto":
+            self._descend(self._new(1, start, sigma, factor), finish)
         while not self._over:
             before = self.evals
-            shape = factor
-            if K["reuse"] and self._warm is not None and float(self._uniform().flatten()[0]) < K["reuse"]:
-                shape = self._warm[1] * (covariance.deviations(factor) / covariance.deviations(self._warm[1])).log().mean().exp()
-            self._descend(self._new(int(size), start, sigma, shape))
-            spent, before = self.evals - before, self.evals
-            while not self._over and self.evals - before < K["local"] * spent:
-                if self._warm is not None and float(self._uniform().flatten()[0]) < K["keep"]:
-                    self._descend(self._new(int(usual * K["lsize"]), self._best, self._warm[0] * K["heat"], self._warm[1]))
-                else:
-                    self._descend(self._new(int(usual * K["lsize"]), self._best, sigma * K["near"], factor))
-            size = min(size * K["grow"], usual * 64)
+            self._descend(self._new(size, start, sigma, factor), finish)
+            until = 2 * self.evals - before
+            while not self._over and self.evals < until:
+                self._descend(self._new(usual, self._best, sigma / 2, factor), finish)
+            size = 1 if usual == 1 else min(2 * size, _MOST_GROWTH * usual)
             start = self._elsewhere()
-
-    def _uniform(self) -> Tensor:
-        return torch.special.ndtr(self._template._normal(1))
 
     def _elsewhere(self) -> Tensor:
         c = self._coordinates
-        low = torch.maximum(c.domain.low, c.start - 2 * c.spread)
-        high = torch.minimum(c.domain.high, c.start + 2 * c.spread)
-        return torch.lerp(low, high, self._uniform())
+        low, high = ((c.start + side * c.spread).clamp(*c.box) for side in (-2, 2))
+        return torch.lerp(low, high, torch.special.ndtr(self._template._normal(1)))
 
-    def _new(self, size, mean, sigma, factor) -> MarginOptimizer:
-        groups = self._template.param_groups
-        options: dict[str, Any] = {
-            "seed": int(float(self._uniform().flatten()[0]) * 2**53),
-            "covariance": "diagonal" if self._diagonal else "full",
-        }
-        if size is None:
-            optimizer = OnePlusOneCMAESwM(groups, **options)
-        else:
-            optimizer = CMAESwM(groups, population_size=size, **options)
+    def _new(self, size: int, mean: Tensor, sigma: Tensor, factor: Tensor) -> MarginOptimizer:
+        kind: Any = OnePlusOneCMAESwM if size == 1 else partial(CMAESwM, population_size=size)
+        form = "diagonal" if self._diagonal else "full"
+        optimizer: MarginOptimizer = kind(self._template.param_groups, covariance=form, seed=0)
+        optimizer._generator = self._template._generator
         optimizer._start(mean, sigma, factor)
         return optimizer
 
-    def _descend(self, optimizer: MarginOptimizer) -> None:
+    def _descend(self, optimizer: MarginOptimizer, finish: bool) -> None:
+        """One run, until it stops, or gains too little to catch up with the best run."""
         domain, size = self._coordinates.domain, optimizer._size
-        n = domain.n
-        window = int(K["win"] * (10 + 10 * n / size)) if size > 1 else int(K["ewin"] * (5 * n + 20))
-        leaders: list[float] = []
-        while not self._over:
-            optimizer.ask()
-            if K["comp"] and size > 1:
-                st, pe = optimizer._state, optimizer._pending
-                v = st.mean + st.sigma * (pe.z @ st.factor)
-                d = (domain.discrete & (st.sigma * st.deviations > K["comp"]))[0, 0]; cc = ~domain.discrete[0, 0]
-                if d.any():
-                    F = st.factor[0]
-                    B = torch.linalg.lstsq(F[:, d], F[:, cc]).solution
-                    xx = pe.x.clone()
-                    xx[0][:, cc] += (xx - v)[0][:, d] @ B
-                    optimizer._pending = pe._replace(x=xx.clamp(domain.low, domain.high))
-            x = optimizer.ask()[: self._budget - self.evals]
-            with torch.no_grad():
-                values = as_values(self._fn(x.clone()), x.device, "fn's result")
-            if values.shape != (len(x),):
-                raise ValueError(f"fn must return shape ({len(x)},), got {tuple(values.shape)}")
-            self.evals += len(x)
-            least, index = values.nan_to_num(math.inf, math.inf, -math.inf).min(0)
-            leader = least.item()
-            if leader < self.value:
-                self.x, self.value = x[index], leader
-                self._best = optimizer._pending.x[:, index, None].clone()
+        window = 5 * domain.n + 20 if size == 1 else 5 + 5 * domain.n // size
+        leaders: deque[float] = deque(maxlen=window)
+        finish = finish and size > 1 and domain.n_discrete > 0
+        for generation in itertools.count(1):
+            leader = self._generation(optimizer)
             if self._over:
                 return
-            optimizer.tell(values)
             state = optimizer._state
-            if size > 1:
-                free = int((domain.discrete & (state.sigma * state.deviations > 0.3)).sum())
-                if free >= K["frozen"] * domain.n_discrete:
-                    self._warm = state.sigma, state.factor
-                if K["hand"] and bool(((state.sigma * state.deviations < K["hand"]) | ~domain.discrete | domain.two_valued).all()):
-                    return self._descend(self._new(None, state.best, state.sigma, state.factor))
+            if finish and self._settled(state):
+                return self._descend(self._new(1, state.best, state.sigma, state.factor), False)
             leaders.append(min(leader, leaders[-1]) if size == 1 and leaders else leader)
-            if len(leaders) >= window and len(leaders) % 2 == 0:
-                recent = sorted(leaders[-window:])
-                scatter = recent[-1 if size == 1 else len(recent) * 3 // 4] - recent[0]
-                if scatter <= max(K["flat"] * (recent[0] - self.value), 1e-12 * abs(recent[0])):
+            if generation >= window and generation % 2 == 0:
+                recent = sorted(leaders)
+                least, usual = recent[0], recent[-1 if size == 1 else window * 3 // 4]
+                if not usual - least > max(0.03 * (least - self.value), 1e-12 * abs(least)):
                     return
-                if len(leaders) % 16 == 0 and optimizer.stop_reason():
+                if generation % 16 == 0 and optimizer.stop_reason():
                     return
+
+    def _settled(self, state: population.State) -> bool:
+        """Bits are left out: they settle by their mean's moving away, not by narrowing."""
+        domain = self._coordinates.domain
+        counted = domain.discrete & ~domain.two_valued
+        moving = counted & (state.sigma * state.deviations >= _SETTLED)
+        return bool(counted.any()) and not bool(moving.any())
+
+    def _generation(self, optimizer: MarginOptimizer) -> float:
+        """Returns the best value of the generation. The budget may cut the last one short."""
+        if self._over:
+            return math.inf
+        x = optimizer.ask()[: self._budget - self.evals]
+        with torch.no_grad():
+            values = as_values(self._fn(x.clone()), x.device, "fn's result")
+        if values.shape != (len(x),):
+            raise ValueError(f"fn must return shape ({len(x)},), got {tuple(values.shape)}")
+        self.evals += len(x)
+        least, index = values.nan_to_num(math.inf, math.inf, -math.inf).min(0)
+        if (leader := float(least)) < self.value:
+            self.x, self.value = x[index], leader
+            self._best = optimizer._pending.x[:, index, None].clone()
+        if not self._over:
+            optimizer.tell(values)
+        return leader

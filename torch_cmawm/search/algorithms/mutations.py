@@ -10,7 +10,7 @@ from torch_cmawm.core import covariance
 from torch_cmawm.search.algorithms.elitist import Elitist
 from torch_cmawm.space.layout import Points
 
-K = dict(P=256, lo=-0.7, hi=1.2, floor=0.08, wide=0.6, glob=0.15, sparse=0.3, others=0.5, smax=0.3, sp=0.3)
+K = dict(P=256, lo=-0.7, hi=1.2, floor=0.08, wide=0.6, glob=0.25, sparse=0.4, others=0.5, smax=0.3, sp=0.3)
 
 
 class Region(NamedTuple):

@@ -13,7 +13,7 @@ from torch_cmawm.search.algorithms.mutations import Region
 from torch_cmawm.search.history import History
 from torch_cmawm.space.layout import Layout, Points
 
-K = dict(n0=8, margin=1.0, W=100, lie=0.0, centre=1, L=8, pat=60, shrink=0.0, W2=60, inc=0)
+K = dict(n0=6, margin=1.0, W=100, lie=0.0, centre=1, L=8, pat=60, shrink=0.0, W2=60, inc=0)
 # The surrogate does the work of probes and mirrored steps, and its picks succeed more often.
 VARIANT = one_plus_one.Variant(probes=False, mirrored=False, quick_step_size=False)
 

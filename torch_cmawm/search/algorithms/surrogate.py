@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_cmawm.space.layout import Layout, Points
 
-K = dict(ls=0.5, lsd=1.0, cat=1.5, lr=0.25, noise=-5.5, nsd=1.5, add=2.0, asd=1.0, q=0.15, bw=0.35, mean=0.4, ssd=1.0, dev=1.0, var=0.0, share=1.0, shsd=1.5)
+K = dict(ls=0.35, lsd=1.0, cat=1.5, lr=0.25, noise=-5.5, nsd=1.5, add=2.0, asd=1.0, q=0.15, bw=0.35, mean=0.3, ssd=1.0, dev=1.2, var=0.0, share=6.0, shsd=1.5)
 _BUMPS = np.linspace(-0.5, 0.5, 4)  # where the basis functions of an ordered dimension lie
 
 
