@@ -56,7 +56,9 @@ def ours(method: str, f: Objective, seed: int) -> None:
         for part in (slice(k), slice(k, None))
     ]
     groups[0]["step"] = 1
-    minimize(lambda x: list(map(f, x.numpy())), groups, max_evals=f.budget, method=method, seed=seed)
+    minimize(
+        lambda x: list(map(f, x.numpy())), groups, max_evals=f.budget, method=method, seed=seed
+    )
 
 
 def pycma(f: Objective, seed: int) -> None:

@@ -24,7 +24,9 @@ Generation = Callable[[], Any]  # runs one, and returns its values
 PEERS = ["cmaes", "pycma", "EvoTorch"]
 
 
-def ours(kind: Any, n: int, size: int | None, device: str, runs: int = 0, **options: Any) -> Generation:
+def ours(
+    kind: Any, n: int, size: int | None, device: str, runs: int = 0, **options: Any
+) -> Generation:
     shape = (runs, n // 2) if runs else (n // 2,)
     x, k = torch.full(shape, 2.0, device=device), torch.full(shape, 2, device=device)
     options |= {"population_size": size} if size else {}
@@ -153,7 +155,9 @@ def main(argv: list[str] | None = None) -> None:
     warnings.simplefilter("ignore")
 
     def timed(name: str, n: int, size: int | None = None) -> list[float]:
-        return next(iter(run_jobs(file, [(name, n, size, device, 0.01 if quick else 2)], measure).values()))
+        return next(
+            iter(run_jobs(file, [(name, n, size, device, 0.01 if quick else 2)], measure).values())
+        )
 
     rows = []
     for n, size in [(20, None)] if quick else [(20, None), (100, None), (1000, None), (100, 1000)]:

@@ -55,7 +55,8 @@ class Splits(L.LightningDataModule):
     def __init__(self, inputs: Tensor, labels: Tensor, sizes: list[int], batch_size: int) -> None:
         super().__init__()
         self.train, self.validation, self.test = (
-            TensorDataset(*pair) for pair in zip(inputs.split(sizes), labels.split(sizes), strict=True)
+            TensorDataset(*pair)
+            for pair in zip(inputs.split(sizes), labels.split(sizes), strict=True)
         )
         self.batch_size = batch_size
 

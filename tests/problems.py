@@ -14,7 +14,11 @@ def mixed(runs=(), device="cpu"):
     return [
         {"params": [torch.zeros(*runs, 2, dtype=torch.bool, device=device)]},
         {"params": [torch.ones(*runs, 2, device=device)], "bounds": (-3, 3)},
-        {"params": [torch.full((*runs, 1), 8.0, device=device)], "values": [1, 2, 8, 50], "sigma": 9},
+        {
+            "params": [torch.full((*runs, 1), 8.0, device=device)],
+            "values": [1, 2, 8, 50],
+            "sigma": 9,
+        },
         {"params": [torch.full((*runs, 1), 5, device=device)], "bounds": (-10, 10)},
         {"params": [torch.zeros(*runs, 1, device=device)], "bounds": (0, 2), "step": 0.25},
     ]

@@ -12,7 +12,9 @@ options = st.lists(
 leaves = st.one_of(
     st.builds(lambda low, width: Float(low, low + width), st.floats(-1e6, 1e6), st.floats(0, 1e6)),
     st.builds(lambda low, k: Float(low, low * k, log=True), st.floats(1e-9, 9), st.floats(1, 1e6)),
-    st.builds(lambda i, k: Float(i / 10, (i + k) / 10, step=0.1), st.integers(-9, 9), st.integers(0, 9)),
+    st.builds(
+        lambda i, k: Float(i / 10, (i + k) / 10, step=0.1), st.integers(-9, 9), st.integers(0, 9)
+    ),
     st.builds(
         lambda low, width, log, step: Int(low, low + width, log=log, step=step),
         *(st.integers(1, 99), st.integers(0, 10**12), st.booleans(), st.integers(1, 8)),
@@ -49,7 +51,9 @@ def holds(space, value):
         case Choice() | Ordinal():
             return any(option is value for option in space.options)
         case Repeat():
-            return space.low <= len(value) <= space.high and all(holds(space.item, v) for v in value)
+            return space.low <= len(value) <= space.high and all(
+                holds(space.item, v) for v in value
+            )
         case Switch():
             rest = {key: item for key, item in value.items() if key != "name"}
             return holds(space.branches[value["name"]], rest)

@@ -18,14 +18,14 @@ combinations = pytest.mark.parametrize(
     ids=lambda options: "-".join(map(str, options.values())),
 )
 # Each was checked not to wait for the host on CUDA. Check a new one before adding it.
-AUDITED = set("""
-    __and __or _to_copy abs add addcdiv addcmul all amax amin any baddbmm bitwise_not bmm cat ceil
-    clamp constant_pad_nd copy diagonal div eq erfc exp expand_as eye full_like gather ge gt isnan
-    linalg_cholesky_ex linalg_solve_triangular linalg_vector_norm lt mT masked_fill max maximum
-    mean minimum mul nan_to_num ne neg new_empty ones_like randn reciprocal reshape round rsub scatter
-    select sign slice sort special_ndtri sqrt square stack sub sum take to unsqueeze where
-    zeros_like
-""".split())  # noqa: SIM905
+AUDITED = """
+    __and __or _to_copy abs add addcdiv addcmul all amax amin any baddbmm bitwise_not bmm cat
+    ceil clamp constant_pad_nd copy diagonal div eq erfc exp expand_as eye full_like gather ge
+    gt isnan linalg_cholesky_ex linalg_solve_triangular linalg_vector_norm lt mT masked_fill max
+    maximum mean minimum mul nan_to_num ne neg new_empty ones_like randn reciprocal reshape
+    round rsub scatter select sign slice sort special_ndtri sqrt square stack sub sum take to
+    unsqueeze where zeros_like
+"""
 
 
 class Recorder(TorchDispatchMode):
@@ -73,7 +73,8 @@ def test_only_audited_operations_run(kind, variant, covariance):
         optimizer = kind(groups, variant=variant, covariance=covariance)
         with Recorder() as recorder:
             generations(optimizer)
-        assert {"addcmul"} <= recorder.names <= AUDITED, recorder.names - AUDITED
+        assert "addcmul" in recorder.names
+        assert not recorder.names - set(AUDITED.split())
 
 
 @both

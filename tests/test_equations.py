@@ -55,7 +55,14 @@ def correct_interior(m, a, spread, alpha):
 def test_one_plus_one_update():
     optimizer = build(OnePlusOneCMAESwM)
     optimizer.tell(f(optimizer.ask().numpy()))
-    d_sigma, p_target, c_p, c_c, c_1, alpha = 1 + N / 2, 2 / 11, 1 / 12, 2 / (N + 2), 2 / (N**2 + 6), 1 / N
+    d_sigma, p_target, c_p, c_c, c_1, alpha = (
+        1 + N / 2,
+        2 / 11,
+        1 / 12,
+        2 / (N + 2),
+        2 / (N**2 + 6),
+        1 / N,
+    )
     p_success, successes = p_target, 0
     for _ in range(150):
         (m, sigma, c, a, p_c), root = read(optimizer)

@@ -17,7 +17,9 @@ def test_the_chance_of_leaving_a_value_is_at_least_the_margin(kind, variant, cov
         {"params": [torch.full((runs, 3), 2)], "bounds": (0, 5)},
         {"params": [torch.ones(runs, 1)], "values": [0.1, 1, 1.5, 100], "sigma": 30},
     ]
-    optimizer = kind(groups, margin=alpha, batched=True, seed=0, variant=variant, covariance=covariance)
+    optimizer = kind(
+        groups, margin=alpha, batched=True, seed=0, variant=variant, covariance=covariance
+    )
     optimum = torch.tensor([0, 0, 1, 0, 3, 5, 1.5], dtype=torch.float64)
     drive(optimizer, lambda x: (x - optimum).square().sum(-1), 120)
     state, core = optimizer._state, optimizer._core
@@ -34,7 +36,9 @@ def test_a_midpoint_takes_the_lower_value_and_the_margin_stays_finite():
     def row(*values):
         return torch.tensor([[values]], dtype=torch.float64)
 
-    domain = encoding.make_domain(row(-9, -9, 0), row(9, 9, 1), row(1, 1, 1).bool(), torch.device("cpu"))
+    domain = encoding.make_domain(
+        row(-9, -9, 0), row(9, 9, 1), row(1, 1, 1).bool(), torch.device("cpu")
+    )
     mean = row(2.5, -2.5, 0.5)
     assert encoding.encode(domain, mean).tolist() == [[[2, -3, 0]]]
     a, spread = row(1, 1, 1), row(1e-9, 1e-9, 1e-9)

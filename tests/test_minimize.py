@@ -16,7 +16,10 @@ def test_reaches_the_target_and_leaves_the_point_in_the_parameters(method):
     assert (result.reason, result.value) == ("target", loss(result.x).item())
     left = [value for group in groups for value in group["params"][0].tolist()]
     assert left == pytest.approx(OPTIMUM, abs=1e-4)
-    assert minimize(loss, mixed(), max_evals=9000, target=1e-9, method=method, seed=0).evals == result.evals
+    assert (
+        minimize(loss, mixed(), max_evals=9000, target=1e-9, method=method, seed=0).evals
+        == result.evals
+    )
 
 
 @methods
@@ -40,7 +43,9 @@ def test_restarts_get_out_of_local_optima(method):
         return (x.square() + 10 - 10 * torch.cos(2 * math.pi * x)).sum(-1)
 
     groups = [{"params": [torch.full((2,), 3.0)], "bounds": (-5, 5)}]
-    result = minimize(rastrigin, groups, max_evals=30_000, target=1e-8, sigma=2, method=method, seed=0)
+    result = minimize(
+        rastrigin, groups, max_evals=30_000, target=1e-8, sigma=2, method=method, seed=0
+    )
     assert result.reason == "target"
 
 

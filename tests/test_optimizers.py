@@ -99,7 +99,9 @@ def test_seeds_are_private_and_zero_is_one(kind):
 
 @both
 def test_unflatten_serves_vmap(kind):
-    optimizer = kind([torch.zeros(2, 3), torch.zeros(4, dtype=torch.int8), torch.tensor(True)], seed=0)
+    optimizer = kind(
+        [torch.zeros(2, 3), torch.zeros(4, dtype=torch.int8), torch.tensor(True)], seed=0
+    )
     x = optimizer.ask()
     tensors = optimizer.unflatten(x)
     assert [(t.shape[1:], t.dtype) for t in tensors] == [

@@ -20,7 +20,9 @@ def all_candidates(space):
 def test_every_row_decodes_to_a_valid_candidate_that_encodes_back(space, seed, widening):
     compiled = Space(space)
     assume(len(compiled))
-    groups = [{**group, "sigma": group["sigma"] * widening} for group in compiled.parameter_groups()]
+    groups = [
+        {**group, "sigma": group["sigma"] * widening} for group in compiled.parameter_groups()
+    ]
     for row in CMAESwM(groups, seed=seed).ask():
         candidate = compiled.decode(row)
         assert holds(space, candidate)
@@ -50,7 +52,10 @@ def test_equal_ends_make_a_constant():
 
 
 def test_inactive_parameters_are_left_out_and_make_no_new_candidate():
-    space = [Repeat(Int(1, 2), 0, 2), Switch({"sgd": {"nesterov": Choice([False, True])}, "adam": {}})]
+    space = [
+        Repeat(Int(1, 2), 0, 2),
+        Switch({"sgd": {"nesterov": Choice([False, True])}, "adam": {}}),
+    ]
     candidates = all_candidates(space)
     assert len(candidates) == len(set(map(repr, candidates))) == (1 + 2 + 4) * 3
     assert [[], {"name": "adam"}] in candidates
@@ -58,7 +63,11 @@ def test_inactive_parameters_are_left_out_and_make_no_new_candidate():
 
 def test_options_that_compare_equal_stay_apart():
     space = Space(Choice([1, 1.0, True]))
-    assert [type(space.decode(space.encode(option))) for option in (1, 1.0, True)] == [int, float, bool]
+    assert [type(space.decode(space.encode(option))) for option in (1, 1.0, True)] == [
+        int,
+        float,
+        bool,
+    ]
 
 
 def test_no_option_of_a_choice_is_favoured_by_its_place():

@@ -83,7 +83,9 @@ class Problem:
         difference = self.errors(first).abs() - self.errors(second).abs()
         return difference.gather(-1, difference.abs().argmax(-1, keepdim=True))[..., 0]
 
-    def values(self, x: Tensor, parent: Tensor | None = None, level: Tensor | None = None) -> Tensor:
+    def values(
+        self, x: Tensor, parent: Tensor | None = None, level: Tensor | None = None
+    ) -> Tensor:
         """Numbers in the order of the losses of (R, λ, N) candidates.
 
         BinVal's own values collide in float64 past N = 53. It gives ranks in the population, or,

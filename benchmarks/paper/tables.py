@@ -61,7 +61,9 @@ def ablation(bench: Bench, n: int, quick: bool) -> None:
         cases += [(INTEGER, "shuffled"), (BINARY, "shuffled"), (CONTINUOUS, "rotated")]
         for label, options in changes.items():
             cells = [
-                _summary(bench(method, names, [n], twist, **options), bench(method, names, [n], twist))
+                _summary(
+                    bench(method, names, [n], twist, **options), bench(method, names, [n], twist)
+                )
                 for names, twist in cases
             ]
             rows.append([f"{method}, {label}", *cells])
@@ -83,7 +85,16 @@ def reliability(bench: Bench, sizes: list[int]) -> None:
         row: list[Any] = [label]
         for method in OPTIMIZERS:
             results = bench(method, MIXED, sizes, twist, **options).values()
-            row += [f"{min(map(success_rate, results)):.0%}", geometric_mean([*map(median, results)])]
+            row += [
+                f"{min(map(success_rate, results)):.0%}",
+                geometric_mean([*map(median, results)]),
+            ]
         rows.append(row)
-    header = ["", "(1+1): lowest success", "evaluations", "Population: lowest success", "evaluations"]
+    header = [
+        "",
+        "(1+1): lowest success",
+        "evaluations",
+        "Population: lowest success",
+        "evaluations",
+    ]
     print_table(f"The six mixed problems, N = {sizes}", header, rows)

@@ -95,7 +95,12 @@ class Bench:
     runs: int
 
     def __call__(
-        self, method: str, names: Iterable[str], sizes: Iterable[int], twist: str = "plain", **options: Any
+        self,
+        method: str,
+        names: Iterable[str],
+        sizes: Iterable[int],
+        twist: str = "plain",
+        **options: Any,
     ) -> dict[tuple[str, int], Counts]:
         settings = json.dumps(options, sort_keys=True)
         jobs = [(name, n, self.runs, twist, method, settings) for n in sizes for name in names]

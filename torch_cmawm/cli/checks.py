@@ -41,7 +41,9 @@ def _examples(tree: Tree) -> Iterator[Any]:
     wanted = [
         (index, coordinate)
         for index, (dimension, high) in enumerate(zip(layout.dimensions, layout.high, strict=True))
-        for coordinate in (range(int(high) + 1) if isinstance(dimension.spec, Options) else (0, high))
+        for coordinate in (
+            range(int(high) + 1) if isinstance(dimension.spec, Options) else (0, high)
+        )
     ]
     for _ in range(_MOST_EXAMPLES):
         point = np.zeros(len(layout))

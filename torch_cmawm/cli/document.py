@@ -82,10 +82,12 @@ class Document:
         except yaml.reader.ReaderError as error:
             line = text.count("\n", 0, error.position) + 1
             raise self._at(line, f"holds the control character {error.character:#04x}") from None
-        self.content = None if root is None else self._build(root, (), 0)
+        self.content: Any = None if root is None else self._build(root, (), 0)
 
     def error(self, place: Place, cause: object) -> ConfigError:
-        known = next(place[:n] for n in range(len(place), -1, -1) if place[:n] in self._lines or not n)
+        known = next(
+            place[:n] for n in range(len(place), -1, -1) if place[:n] in self._lines or not n
+        )
         where = f"{path_name(place)}: " if place else ""
         return self._at(self._lines.get(known, 1), f"{where}{cause}")
 

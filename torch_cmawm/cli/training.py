@@ -4,7 +4,6 @@ import copy
 import warnings
 from typing import Any
 
-
 from torch_cmawm.lightning.callback import CandidateCallback
 from torch_cmawm.lightning.objective import seeded, trainer_defaults
 from torch_cmawm.lightning.packages import package_named_by

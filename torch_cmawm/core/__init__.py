@@ -1,4 +1,4 @@
-"""The mathematics of Watanabe et al. (GECCO 2023), as functions from state tensors to state tensors.
+"""The mathematics of Watanabe et al. (GECCO 2023), as functions from state to state.
 
 Every tensor has three axes: runs R, then samples, then dimensions N. A vector is (R, 1, N), a
 scalar (R, 1, 1) and a population (R, λ, N), so that all of them broadcast. Discrete dimensions

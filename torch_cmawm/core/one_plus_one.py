@@ -15,7 +15,6 @@ P_THRESH = 0.44
 HISTORY = 16  # recent values that a new one is ranked among
 
 
-
 @dataclass(frozen=True)
 class Variant:
     """Where our default departs from the paper. The paper has all of these off."""
@@ -107,7 +106,9 @@ def make_constants(
     )
 
 
-def start(constants: Constants, mean: Tensor, sigma: Tensor, factor: Tensor, noise: Tensor) -> State:
+def start(
+    constants: Constants, mean: Tensor, sigma: Tensor, factor: Tensor, noise: Tensor
+) -> State:
     best = encode(constants.domain, mean)
     return State(
         0,

@@ -11,8 +11,6 @@ from torch_cmawm.core import covariance, margin
 from torch_cmawm.core.encoding import Domain, encode
 
 
-
-
 @dataclass(frozen=True)
 class Variant:
     """Where our default departs from the paper. The paper has all of these off."""
@@ -160,7 +158,9 @@ def update(constants: Constants, state: State, new: Sample, values: Tensor) -> S
     reach = state.sigma * state.a if c.variant.least_margin else state.sigma
     mean = torch.addcmul(state.mean, reach, covariance.transform(state.factor, z_mean))
     if c.variant.centring and c.domain.n_discrete:
-        mean = torch.where(state.a > 1, torch.baddbmm(mean, selected, new.x, beta=0.5, alpha=0.5), mean)
+        mean = torch.where(
+            state.a > 1, torch.baddbmm(mean, selected, new.x, beta=0.5, alpha=0.5), mean
+        )
 
     # The evolution paths p_σ and p_c, and the Heaviside function h_σ
     gain = math.sqrt(c.c_sigma * (2 - c.c_sigma) * c.mu_eff)

@@ -46,6 +46,8 @@ def update(
     failed = probed & worse
     rate = torch.where(failed, (probes.rate * BACK_OFF).clamp_(min=LEAST_RATE), probes.rate)
     rate = rate.masked_fill(probed & better, 1.0)
-    stride = torch.where(probed, torch.where(better, step + step, step.sign().neg_()), probes.stride)
+    stride = torch.where(
+        probed, torch.where(better, step + step, step.sign().neg_()), probes.stride
+    )
     credit = probes.credit.masked_fill(probed, 0.0).add_(rate, alpha=SHARE / domain.n)
     return Probes(credit, rate, stride)

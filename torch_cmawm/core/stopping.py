@@ -40,7 +40,9 @@ def population_reasons(
     recent = history[..., : constants.memory // 3]
     oldest = history[..., -(constants.memory // 3) :]
     if domain.n_discrete:  # the margin must have had time to try the neighbouring values
-        narrow &= _level(history[..., : 5 * domain.n_discrete + 1], torch.finfo(history.dtype).eps * 8)
+        narrow &= _level(
+            history[..., : 5 * domain.n_discrete + 1], torch.finfo(history.dtype).eps * 8
+        )
     return _first(
         {
             DIVERGED: wide,

@@ -26,7 +26,7 @@ class CandidateCallback(Callback):
     """
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "CandidateCallback":
-        return super().__new__(_for_packages(cls, callback_classes()))
+        return super().__new__(_for_packages(cls, callback_classes()))  # type: ignore[arg-type]
 
     def __init__(self, trial: Trial, monitor: str) -> None:
         if not isinstance(trial, Trial):
@@ -94,7 +94,7 @@ class CandidateCallback(Callback):
             value = trainer.strategy.reduce(value.to(module.device, copy=True), reduce_op="mean")
         self._validations += 1
         least = trial._least
-        trial.report(value, len(trial.curve) + 1)
+        trial.report(value.item(), len(trial.curve) + 1)
         if trial._least < least:
             trial._weights = _on_host(module.state_dict())
         if trainer.strategy.reduce_boolean_decision(trial.should_prune(), all=False):

@@ -25,6 +25,8 @@ def package_named_by(class_path: str) -> Any:
     """The package, with its `cli` loaded, from which a class derives; ours if from neither."""
     kind = pkgutil.resolve_name(class_path)
     other = sys.modules.get(_NAMES[1])
-    name = _NAMES[bool(other and isinstance(kind, type) and issubclass(kind, other.LightningModule))]
+    name = _NAMES[
+        bool(other and isinstance(kind, type) and issubclass(kind, other.LightningModule))
+    ]
     import_module(f"{name}.cli")
     return import_module(name)

@@ -169,7 +169,7 @@ class MarginOptimizer(Optimizer):
         return self._public(self._coordinates.position(self._state.mean)[:, 0])
 
     def stop_reason(self) -> Any:
-        """`None`, or why more generations are useless; a list when batched. Waits for the device."""
+        """`None`, or why more generations are useless; a list when batched. It synchronises."""
         reasons = type(self)._reasons(self._constants, self._state, self._coordinates.spread)
         return reasons if self._coordinates.batched else reasons[0]
 
@@ -228,5 +228,6 @@ def _check_memory(coordinates: Coordinates) -> None:
     if needed > available:
         raise ValueError(
             f'covariance="full" needs {needed / 2**30:,.0f} GiB for {coordinates.runs} run(s) of '
-            f'{n:,} dimensions, but {device} has {available / 2**30:,.0f} GiB; use covariance="diagonal"'
+            f"{n:,} dimensions, but {device} has {available / 2**30:,.0f} GiB; "
+            'use covariance="diagonal"'
         )

@@ -115,7 +115,9 @@ class Coordinates:
             shape = (self.runs, *[1] * (x.dim() - 2), -1)
             x = x.clamp(*(b.view(shape) if by_run else b[0, 0] for b in self._held_bounds))
         tensors = []
-        for param, size, part in zip(self.params, self.shapes, x.split(self.sizes, -1), strict=True):
+        for param, size, part in zip(
+            self.params, self.shapes, x.split(self.sizes, -1), strict=True
+        ):
             if not param.is_floating_point() and part.is_floating_point():
                 part = (part - 0.5).ceil() if param.dtype != torch.bool else part > 0.5
             tensors.append(part.to(param.dtype).reshape((*x.shape[:-1], *size)))

@@ -53,7 +53,9 @@ def read_axes(param: Tensor, group: dict[str, Any], largest: float) -> tuple[Axe
         spacing = float(table[-1] - table[0]) / gaps if gaps else 1.0
         ranks = _ranks(table, start)
         every = torch.ones_like(zero, dtype=torch.bool)
-        return Axes(ranks, sigma / spacing, zero, zero + gaps, every, zero, zero + 1, low, high), table
+        return Axes(
+            ranks, sigma / spacing, zero, zero + gaps, every, zero, zero + 1, low, high
+        ), table
     if group.get("step") is None and param.is_floating_point():
         return Axes(start, sigma, low, high, zero.bool(), zero, zero + 1, low, high), None
     return _grid(param, group, start, sigma, low, high), None

@@ -33,7 +33,9 @@ def spec_of(distribution: Any) -> Range | Choice | None:
         return Choice(enumerate(map(repr, distribution.choices)))  # Optuna allows repeats
     kind: Any = Int if isinstance(distribution, IntDistribution) else Float
     try:
-        return kind(distribution.low, distribution.high, log=distribution.log, step=distribution.step)
+        return kind(
+            distribution.low, distribution.high, log=distribution.log, step=distribution.step
+        )
     except ValueError:
         return None
 
@@ -48,7 +50,9 @@ class StudySpace:
         genes = np.array([self.key(trial.params) for trial in trials], dtype=float)
         genes = genes.reshape(len(trials), len(self._specs))
         specs = list(self._specs.values())
-        self.layout = Layout([Dimension(s, _condition(i, specs, genes)) for i, s in enumerate(specs)])
+        self.layout = Layout(
+            [Dimension(s, _condition(i, specs, genes)) for i, s in enumerate(specs)]
+        )
 
     def key(self, params: Mapping[str, Any]) -> Key:
         return tuple(self._gene(n, params[n]) if n in params else None for n in self._specs)

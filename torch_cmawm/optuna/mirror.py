@@ -11,8 +11,7 @@ from torch_cmawm.optuna.inference import Distributions, StudySpace, widen
 from torch_cmawm.search.algorithms import Screened, proposals_of, small_tensors
 from torch_cmawm.search.history import History
 from torch_cmawm.search.novelty import SearchExhausted, first_new
-from torch_cmawm.search.pruning import Pruner
-from torch_cmawm.search.trial import Trial
+from torch_cmawm.search.pruning import Losses, as_if_finished
 from torch_cmawm.space.layout import Key
 
 _WITNESSES = 500  # the latest trials, from which conditions are inferred
@@ -76,7 +75,8 @@ class Mirror:
             return old
         space, self._doubted = StudySpace(distributions, self._witnesses), False
         if old is None or changed or space.layout.dimensions != old.layout.dimensions:
-            self._history, self._pruner, self._open = History(space.layout), Pruner(), set[int]()
+            self._history, self._open = History(space.layout), set[int]()
+            self._best_loss, self._best_curve = math.inf, list[tuple[int, float]]()
             if len(space.layout):
                 with small_tensors():
                     self._algorithm = Screened(space.layout, self._seed)
@@ -88,9 +88,10 @@ class Mirror:
             fresh = trial.number >= len(self._history)
             if trial.state.is_finished() and (fresh or trial.number in self._open):
                 self._place(trial.number, space.key(trial.params))
-                self._history.losses[trial.number] = loss = self._loss(trial)
+                loss, share = self._loss(trial)
+                self._history.losses[trial.number], point = loss, self._history.points[trial.number]
                 with small_tensors():
-                    self._algorithm.tell(trial.number, self._history.points[trial.number], loss)
+                    self._algorithm.tell(trial.number, point, loss, share)
                 self._open.discard(trial.number)
                 self._proposed.pop(trial.number, None)
             elif trial.number in self._open or (fresh and trial.number < number):
@@ -103,14 +104,14 @@ class Mirror:
             self._history.add((None,) * len(key))
         self._history.move(number, key)
 
-    def _loss(self, frozen: FrozenTrial) -> float:
-        if frozen.state == TrialState.FAIL or frozen.value is None or math.isnan(frozen.value):
-            return math.inf
-        loss = max(self._sign * frozen.value, -1e300)
-        state = "complete" if frozen.state == TrialState.COMPLETE else "pruned"
-        trial = Trial(frozen.number, None, frozen.value, state)
-        trial.curve, trial._sign = sorted(frozen.intermediate_values.items()), self._sign
-        if state == "pruned" and trial.curve and loss < math.inf:
-            loss = self._pruner.final_loss(loss, trial.curve[-1][0])
-        self._pruner.add(trial)
-        return loss
+    def _loss(self, trial: FrozenTrial) -> tuple[float, float]:
+        """Also the share of a whole trial that it took."""
+        if trial.state == TrialState.FAIL or trial.value is None or math.isnan(trial.value):
+            return math.inf, 1.0
+        loss, curve = max(self._sign * trial.value, -1e300), list(trial.intermediate_values.items())
+        if trial.state == TrialState.COMPLETE and loss < self._best_loss:
+            self._best_loss, self._best_curve = loss, curve
+        elif trial.state == TrialState.PRUNED and curve and self._best_curve:
+            own, best = (Losses.of(c, self._sign) for c in (curve, self._best_curve))
+            return as_if_finished(loss, own, best, self._best_loss)
+        return loss, 1.0

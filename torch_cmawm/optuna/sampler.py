@@ -55,7 +55,11 @@ class MarginSampler(BaseSampler):
             return mirror.propose(trials, trial.number, search_space)
 
     def sample_independent(
-        self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
     ) -> Any:
         self._raise_error_if_multi_objective(study)
         # A stream for each trial and name: a reloaded study must not draw the same values again.

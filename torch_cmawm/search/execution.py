@@ -42,11 +42,13 @@ def clean_up(trial: Trial) -> None:
     while trial._cleanups:
         trial._cleanups.pop()()
     trial._weights = trial._fetch = None
-    cuda = sys.modules["torch"].cuda
-    if trial._needs_collection or (cuda.is_initialized() and cuda.memory_reserved() > 2**28):
+    torch = sys.modules.get("torch")  # a worker may have no need of it
+    held = torch.cuda.memory_reserved() if torch and torch.cuda.is_initialized() else 0
+    if trial._needs_collection or held > 2**28:
         trial._needs_collection = False
         gc.collect()
-        cuda.empty_cache()
+        if torch is not None:
+            torch.cuda.empty_cache()
 
 
 class Parcel:

@@ -28,7 +28,9 @@ class WriterLock:
         earlier = _HOLDERS.get(self._path)
         if earlier is not None and not earlier.busy:
             earlier.release()
-        connection = sqlite3.connect(self._path, 0.05, isolation_level=None, check_same_thread=False)
+        connection = sqlite3.connect(
+            self._path, 0.05, isolation_level=None, check_same_thread=False
+        )
         try:
             connection.execute("PRAGMA journal_mode = OFF")
             connection.execute("BEGIN EXCLUSIVE")

@@ -5,7 +5,8 @@ import os
 import secrets
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from torch_cmawm.search.algorithms import ALGORITHMS, Algorithm, proposals_of, s
 from torch_cmawm.search.execution import Objective, clean_up
 from torch_cmawm.search.history import History
 from torch_cmawm.search.novelty import SearchExhausted, first_new
-from torch_cmawm.search.pruning import Pruner
+from torch_cmawm.search.pruning import Losses, as_if_finished
 from torch_cmawm.search.ranks import RANKS
 from torch_cmawm.search.runner import Runner
 from torch_cmawm.search.store import Store
@@ -70,13 +71,18 @@ class Search:
         self._tree, self._check = Space(space)._tree, feasible
         self._start = self._read_start(start)
         self._sign = 1 if mode == "min" else -1
-        self._pruner = None if pruner is None else Pruner()
+        self._pruning = pruner is not None
         self._history = History(self._tree.layout)
         self._infeasible: set[Key] = set()
         self._mutex = threading.RLock()
 
         path = None if directory is None else Path(directory).expanduser()
-        given = {"mode": mode, "algorithm": algorithm, "seed": seed, "space": self._tree.description}
+        given = {
+            "mode": mode,
+            "algorithm": algorithm,
+            "seed": seed,
+            "space": self._tree.description,
+        }
         self._store = Store(path, replica=RANKS.following)
         try:
             if self._store.is_new:
@@ -85,7 +91,8 @@ class Search:
             stored, self._trials, self._best, self._state = self._store.read()
             settings.check_same(path, stored, given)
             self._seed, self._id = stored["seed"], stored["id"]
-            self._resume(ALGORITHMS[algorithm])
+            with self._store.explained():
+                self._resume(ALGORITHMS[algorithm])
         except BaseException:
             self._store.release()
             raise
@@ -113,8 +120,6 @@ class Search:
         for trial in self._trials:
             trial.params = self._tree.candidate(trial._key)
             self._history.add(trial._key, trial._loss)
-            if self._pruner is not None:
-                self._pruner.add(trial)
         self._interrupted = [trial for trial in self._trials if trial.state == "running"]
 
     @property
@@ -168,17 +173,8 @@ class Search:
         Raises:
             SearchExhausted: If every candidate has been tried or is running.
         """
-        with self._mutex:
-            self._store.acquire()
-            try:
-                number, key = self._agreed_candidate()
-                while len(self._trials) < number:  # trials from before this rank was started
-                    missed = self._begin(len(self._trials), key)
-                    self._store_result(missed, missed._failure("It ran on rank 0 alone."))
-                return self._begin(number, key)
-            except BaseException:
-                self._undo()
-                raise
+        with self._choosing() as choice:
+            return self._open(*choice)
 
     def tell(self, trial: Trial, value: float | None = None) -> None:
         """Finishes a trial. With no value, the best one reported counts. NaN and ±inf fail it."""
@@ -193,6 +189,23 @@ class Search:
             self._finish(own, trial._outcome(value))
             trial.state, trial.value, trial.error = own.state, own.value, own.error  # if a copy
         clean_up(trial)
+
+    @contextmanager
+    def _choosing(self) -> Iterator[tuple[int, Key]]:
+        """Apart from `_open`, since a slow `feasible` must not hold up Ctrl-C."""
+        with self._mutex:
+            self._store.acquire()
+            try:
+                yield self._agreed_candidate()
+            except BaseException:
+                self._undo()
+                raise
+
+    def _open(self, number: int, key: Key) -> Trial:
+        while len(self._trials) < number:  # trials from before this rank was started
+            missed = self._begin(len(self._trials), key)
+            self._store_result(missed, missed._failure("It ran on rank 0 alone."))
+        return self._begin(number, key)
 
     def _agreed_candidate(self) -> tuple[int, Key]:
         decision = RANKS.first_trial()
@@ -216,7 +229,9 @@ class Search:
             return number, self._start[0]
         # A stream of its own for each trial, so a resumed search needs no generator's state.
         random = np.random.default_rng([self._seed, 2, number])
-        proposals = () if self._algorithm is None else proposals_of(self._algorithm, history, random)
+        proposals = (
+            () if self._algorithm is None else proposals_of(self._algorithm, history, random)
+        )
         return number, first_new(history, proposals, self._feasible, self._infeasible, random)
 
     def _feasible(self, key: Key) -> bool:
@@ -232,7 +247,7 @@ class Search:
         trial._search_id, trial._key, trial._sign = self._id, key, self._sign
         trial._started, trial._seed = time.time(), (self._seed * 1_000_003 + number) % 2**32
         trial._best_loss = self._best_loss()
-        trial._limits = [] if self._pruner is None else self._pruner.limits()
+        trial._rival = self._best_curve() if self._pruning else None
         state = self._dump_state()
         self._store.start(trial, state)
         self._state = state
@@ -254,13 +269,16 @@ class Search:
         """If the store cannot be written, nothing changes, and the trial can be told again."""
         loss = math.inf if outcome.value is None else self._sign * outcome.value
         best = outcome.state == "complete" and loss < self._best_loss()
-        if outcome.state == "pruned" and self._pruner is not None:
-            loss = self._pruner.final_loss(loss, outcome.curve[-1][0])
+        share = 1.0
+        if outcome.state == "pruned" and (rival := self._best_curve()) is not None:
+            own = Losses.of(outcome.curve, self._sign)
+            loss, share = as_if_finished(loss, own, rival, self._best_loss())
         now = time.time()
         try:
             if self._algorithm is not None:
                 with small_tensors():
-                    self._algorithm.tell(trial.number, self._history.points[trial.number], loss)
+                    point = self._history.points[trial.number]
+                    self._algorithm.tell(trial.number, point, loss, share)
             state = self._dump_state()
             self._store.finish(trial.number, outcome, loss, now, best, state)
         except BaseException:
@@ -269,14 +287,15 @@ class Search:
         self._state, self._history.losses[trial.number] = state, loss
         trial.state, trial.value, trial.curve, trial.error = outcome[:4]
         trial.params = self._tree.candidate(trial._key)  # the objective may have edited its copy
-        trial._loss, trial._finished, trial._limits = loss, now, []
+        trial._loss, trial._finished, trial._rival = loss, now, None
         self._interrupted = [other for other in self._interrupted if other is not trial]
         self._best = trial if best else self._best
-        if self._pruner is not None:
-            self._pruner.add(trial)
 
     def _best_loss(self) -> float:
         return math.inf if self._best is None or self._best._loss is None else self._best._loss
+
+    def _best_curve(self) -> Losses | None:
+        return Losses.of(self._best.curve, self._sign) if self._best and self._best.curve else None
 
     def _dump_state(self) -> str:
         return "null" if self._algorithm is None else plain.dump_state(self._algorithm.state())

@@ -1,73 +1,62 @@
-"""`pruner="auto"`: which curves are hopeless, and what a pruned trial would have scored."""
+"""`pruner="auto"`: which curves are hopeless, and what a pruned trial would have scored.
+
+Learning curves cross: the best candidates are often not the fastest starters. So a trial is not
+ranked where it stands. Its curve is carried on to the end, in a straight line against the
+logarithm of the step. Most curves flatten faster than that, so the forecast is a kind one.
+"""
 
 import math
-from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from torch_cmawm.search.trial import Curve, Trial
-
-K = dict(q=0.25, first=3, top=1, grace=0.03, carry=1, imp=1, slack=0.0)
-_MEMORY = 64  # the latest finished trials that a new one is compared with
-_MOST_RUNGS = 64
-
-
-class Pruner:
-    """Compares best-so-far losses at the steps that the best trial reported."""
-
-    def __init__(self) -> None:
-        self._recent: deque[tuple[np.ndarray, np.ndarray, bool, float]] = deque(maxlen=_MEMORY)
-        self._best: list[tuple[np.ndarray, np.ndarray, bool, float]] = []
-        self._completed = 0
-
-    def add(self, trial: Trial) -> None:
-        if trial.value is None or not trial.curve:
-            return
-        steps, values = np.array(sorted(trial.curve, key=lambda pair: pair[0]), dtype=float).T
-        losses = np.minimum.accumulate(np.where(np.isfinite(values), trial._sign * values, np.inf))
-        entry = (steps, losses, trial.state == "complete", trial._sign * trial.value)
-        self._recent.append(entry)
-        if trial.state == "complete":
-            self._completed += 1
-            self._best = sorted([*self._best, entry], key=lambda e: e[3])[: K["top"]]
-
-    def limits(self) -> Curve:
-        if self._completed < K["first"]:
-            return []
-        steps = self._best[0][0]
-        steps = steps[int(K["grace"] * len(steps)) : -1]
-        if not len(steps):
-            return []
-        steps = steps[np.unique(np.linspace(0, len(steps) - 1, _MOST_RUNGS).astype(int))]
-        table = np.array([_at(e, steps) for e in self._recent])
-        if not K["carry"]:
-            table = np.where(np.array([e[0][-1] for e in self._recent])[:, None] >= steps, table, np.nan)
-        table.sort(axis=0)
-        count = (~np.isnan(table)).sum(0)
-        limits = table[(K["q"] * np.maximum(count - 1, 0)).astype(int), np.arange(len(steps))]
-        for e in self._best:
-            limits = np.fmax(limits, _at(e, steps * (1 - K["slack"])))
-        return [*zip(steps.tolist(), limits.tolist(), strict=True), (float(self._best[0][0][-1]), math.inf)]
-
-    def final_loss(self, loss: float, step: float) -> float:
-        if not K["imp"] or not self._best:
-            return loss
-        whole = [e for e in self._recent if e[2]] or self._best
-        at = np.array([_at(e, np.array([step]))[0] for e in whole])
-        final = np.array([e[1][-1] for e in whole])
-        ok = np.isfinite(at)
-        at, final = at[ok], final[ok]
-        best = self._best[0][1][-1]
-        if not len(at):
-            return loss
-        if K["imp"] == 1:
-            near = np.argsort(np.abs(at - loss))[:3]
-            guess = loss - np.median(at[near] - final[near])
-            return float(min(loss, max(guess, best + 0.25 * (loss - best))))
-        ratio = np.median(final - best) / max(np.median(at - best), 1e-300)
-        return float(best + (loss - best) * np.clip(ratio, 0.1 * K["imp"], 1))
+Curve = list[tuple[float, float]]
+_GRACE = 0.05  # of the best trial's steps
+_LOOK_BACK = 0.3  # the slope is taken from this share of the steps so far
 
 
-def _at(entry, steps):
-    index = np.searchsorted(entry[0], steps, side="right") - 1
-    return np.where(index >= 0, entry[1][index], np.nan)
+class Losses(NamedTuple):
+    """A curve as its least loss so far, against steps that count from above 0."""
+
+    steps: NDArray[np.float64]
+    least: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, curve: Sequence[tuple[float, float]], sign: int) -> "Losses":
+        steps, values = np.array(curve, dtype=np.float64).T
+        order = np.argsort(steps, kind="stable")
+        losses = np.where(np.isfinite(values), sign * values, math.inf).clip(-1e290, 1e290)
+        first = steps.min()
+        return cls(
+            steps[order] + (0 if first > 0 else 1 - first), np.minimum.accumulate(losses[order])
+        )
+
+    def at(self, step: float) -> float:
+        return float(np.interp(step, self.steps, self.least))
+
+    def forecast(self, step: float, end: float, hope: float = 1.0) -> float:
+        """The loss at `end`, as seen from `step`."""
+        then = max(_LOOK_BACK * step, self.steps[0])
+        if not then < step < end:
+            return self.at(step)
+        ahead = math.log(end / step) / math.log(step / then)
+        return self.at(step) - hope * ahead * (self.at(then) - self.at(step))
+
+
+def is_hopeless(own: Losses, best: Losses) -> bool:
+    """Behind the best trial at this step, and forecast to end behind it. If the best trial's own
+    forecast fell short, as under a schedule that gains late, as much is allowed to this one."""
+    step, end = own.steps[-1], best.steps[-1]
+    if len(own.steps) < 2 or not _GRACE * end <= step < end or own.least[-1] <= best.at(step):
+        return False
+    return own.forecast(step, end) > max(float(best.least[-1]), best.forecast(step, end))
+
+
+def as_if_finished(loss: float, own: Losses, best: Losses, best_loss: float) -> tuple[float, float]:
+    """What the algorithm is told of a pruned trial: a loss that is comparable with those of
+    complete trials, but never the best; and the share of a whole trial that it took."""
+    step, end = own.steps[-1], best.steps[-1]
+    guess = min(own.forecast(step, end, hope=0.8), loss)
+    return max(guess, best_loss + abs(loss / 20 - best_loss / 20)), float(min(step / end, 1))

@@ -67,6 +67,8 @@ class Ranks:
 
 
 def _world_size() -> int:
+    if distributed.is_available() and distributed.is_initialized():
+        return distributed.get_world_size()  # Lightning unsets the variable after each fit
     return int(os.environ.get("WORLD_SIZE", 1))
 
 

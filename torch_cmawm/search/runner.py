@@ -105,8 +105,8 @@ class Runner:
         if not RANKS.agree(more and not self._exhausted):
             return None
         try:
-            with self._signals.deferred():
-                trial = search.ask()
+            with search._choosing() as choice, self._signals.deferred():
+                trial = search._open(*choice)
                 self._mine[trial.number] = trial
         except SearchExhausted as error:
             self._exhausted = True
@@ -129,7 +129,8 @@ class Runner:
             raise Misconfigured(f"trial {trial.number}: {summary.partition(': ')[2]}")
         if self._search.best is None and self._failures >= FAILURES_TO_GIVE_UP:
             raise RuntimeError(
-                f"the first {self._failures} trials all failed. Trial {trial.number}:\n{trial.error}"
+                f"the first {self._failures} trials all failed. "
+                f"Trial {trial.number}:\n{trial.error}"
             )
         self._say(logging.WARNING, f"Trial {trial.number} failed: {summary}")
 

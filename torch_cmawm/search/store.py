@@ -4,7 +4,7 @@ import json
 import os
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -134,6 +134,10 @@ class Store:
             connection.executemany("REPLACE INTO search VALUES (?, ?)", entries.items())
         self._revision += 1
 
+    def explained(self) -> AbstractContextManager[None]:
+        """For a block that takes in what `read` gave: an error there means damage."""
+        return _explained(self._name)
+
     def create(self, settings: dict[str, Any], state: str) -> None:
         with self._transaction(settings=json.dumps(settings), best="null", state=state) as database:
             for statement in _SCHEMA:
@@ -145,7 +149,12 @@ class Store:
             return *_read(self._connection), _entry(self._connection, "state")
 
     def start(self, trial: Trial, state: str) -> None:
-        row = (trial.number, json.dumps(trial._key), plain.dump_params(trial.params), trial._started)
+        row = (
+            trial.number,
+            json.dumps(trial._key),
+            plain.dump_params(trial.params),
+            trial._started,
+        )
         with self._transaction(state=state) as database:
             database.execute(
                 "REPLACE INTO trials (number, state, key, params, started)"
@@ -236,7 +245,9 @@ def _check_format(connection: sqlite3.Connection, directory: Path) -> None:
             f"{directory} has format {version}, but this version reads up to {FORMAT}; "
             "upgrade torch-cmawm"
         )
-    if connection.execute("SELECT 1 FROM sqlite_master WHERE type IN ('view', 'trigger')").fetchone():
+    if connection.execute(
+        "SELECT 1 FROM sqlite_master WHERE type IN ('view', 'trigger')"
+    ).fetchone():
         raise sqlite3.DatabaseError("it has views or triggers, which we never write")
 
 
@@ -252,9 +263,18 @@ def _weights(connection: sqlite3.Connection) -> bytes | None:
 def _read(connection: sqlite3.Connection) -> tuple[dict[str, Any], list[Trial], Trial | None]:
     settings, trials = json.loads(_entry(connection, "settings")), list[Trial]()
     sign = {"min": 1, "max": -1}[settings["mode"]]
-    for number, state, key, params, started, finished, value, loss, curve, error in (
-        connection.execute("SELECT * FROM trials ORDER BY number")
-    ):
+    for (
+        number,
+        state,
+        key,
+        params,
+        started,
+        finished,
+        value,
+        loss,
+        curve,
+        error,
+    ) in connection.execute("SELECT * FROM trials ORDER BY number"):
         scored = state in ("complete", "pruned")
         if number != len(trials) or state not in _STATES or scored != isinstance(value, float):
             raise ValueError(f"trial {len(trials)} is missing or unreadable")

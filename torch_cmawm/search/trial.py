@@ -1,6 +1,5 @@
 """One candidate's training run."""
 
-import bisect
 import io
 import math
 from collections.abc import Callable
@@ -8,8 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from torch_cmawm import arguments
-
-Curve = list[tuple[float, float]]
+from torch_cmawm.search.pruning import Curve, Losses, is_hopeless
 
 
 class Misconfigured(RuntimeError):
@@ -56,7 +54,7 @@ class Trial:
         self._loss: float | None = None  # what the algorithm was told
         # All that a worker needs to know of the other trials:
         self._best_loss = math.inf
-        self._limits: Curve = []  # from each step on, the worst loss that is not hopeless
+        self._rival: Losses | None = None  # the best curve, if there is a pruner
         self._least = math.inf  # of the losses reported
         self._pruned = self._abandoned = self._needs_collection = False
         self._weights: Any = None
@@ -80,9 +78,8 @@ class Trial:
 
     def should_prune(self) -> bool:
         """Whether the curve so far is hopeless. If so, stop training: the trial ends pruned."""
-        if self.curve and self._limits:
-            rung = bisect.bisect_right(self._limits, (self.curve[-1][0], math.inf)) - 1
-            self._pruned = rung >= 0 and self._least > self._limits[rung][1]
+        if self.curve and self._rival is not None:
+            self._pruned = is_hopeless(Losses.of(self.curve, self._sign), self._rival)
         return self._pruned or self._abandoned
 
     def _outcome(self, value: Any) -> Outcome:

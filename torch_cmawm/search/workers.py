@@ -37,7 +37,7 @@ class LocalWorkers:
             self._pools[slot] = None
             future = self._pool(slot).submit(_execute, parcel)
         self._futures[slot] = future
-        return future  # type: ignore[no-any-return]
+        return future
 
     def _pool(self, slot: int) -> Any:
         if self._pools[slot] is None:
@@ -73,7 +73,9 @@ class BorrowedWorkers:
         # A copy, even for a thread: one that we abandon must not report into the trial's next run.
         copy = Trial(trial.number, None)
         vars(copy).update(trial.__getstate__(), curve=[])
-        future: Future[Result] = self._executor.submit(execute_remotely, self._objective, Parcel(copy))
+        future: Future[Result] = self._executor.submit(
+            execute_remotely, self._objective, Parcel(copy)
+        )
         self._open = {f: t for f, t in self._open.items() if not f.done()} | {future: copy}
         return future
 

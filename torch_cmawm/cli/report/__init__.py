@@ -30,18 +30,22 @@ def write_report(directory: Path) -> Path:
     for trial in search.trials:
         if trial.error is not None:
             failures.setdefault(str(trial.error), []).append(trial.number)
-    page = jinja2.Environment(autoescape=True).from_string(read("page.html")).render(
-        name=search.directory.resolve().name,
-        search=search,
-        counts=Counter(trial.state for trial in search.trials),
-        searched=[(name, value) for name, value in best if name in varying],
-        constant=[(name, value) for name, value in best if name not in varying],
-        failures=list(failures.items())[:_MOST_FAILURES],
-        more_failures=max(0, len(failures) - _MOST_FAILURES),
-        data=_data(search, varying),
-        style=read("page.css"),
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    page = (
+        jinja2.Environment(autoescape=True)
+        .from_string(read("page.html"))
+        .render(
+            name=search.directory.resolve().name,
+            search=search,
+            counts=Counter(trial.state for trial in search.trials),
+            searched=[(name, value) for name, value in best if name in varying],
+            constant=[(name, value) for name, value in best if name not in varying],
+            failures=list(failures.items())[:_MOST_FAILURES],
+            more_failures=max(0, len(failures) - _MOST_FAILURES),
+            data=_data(search, varying),
+            style=read("page.css"),
+            script=script,
+            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        )
     )
     file = search.directory / "report.html"
     write_whole(file, page.encode(errors="replace"))

@@ -20,8 +20,11 @@ class Algorithm(Protocol):
     def proposals(self, history: History, random: np.random.Generator) -> Iterator[Points]:
         """Finitely many points, best first. Going on means that the last one was turned down."""
 
-    def tell(self, number: int, point: Points, loss: float) -> None:
-        """Learns from any trial, proposed here or not. A failure has an infinite loss."""
+    def tell(self, number: int, point: Points, loss: float, share: float) -> None:
+        """Learns from any trial, proposed here or not. A failure has an infinite loss.
+
+        `share` is below 1 for a trial that was pruned, and so cost less.
+        """
 
     def state(self) -> dict[str, Any]:
         """Tensors, arrays and plain values, of a size that does not grow with the trials."""

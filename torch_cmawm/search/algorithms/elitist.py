@@ -68,17 +68,20 @@ class Elitist:
             sample = one_plus_one.sample(self.constants, self.core, z)
             yield self.points(sample.x, random)[0]
             if sample.probing:  # it would come again, so it counts as failed
-                self.core = one_plus_one.update(self.constants, self.core, sample, as_row([math.inf]))
+                self.core = one_plus_one.update(
+                    self.constants, self.core, sample, as_row([math.inf])
+                )
             self.core = self.core._replace(mirror=torch.full_like(z, math.nan))
 
-    def tell(self, number: int, point: Points, loss: float) -> None:
+    def tell(self, number: int, point: Points, loss: float, share: float) -> None:
         self.learn(point, loss)
         if self.core.generation % 8 == 7:
             spread = INITIAL_SIGMA * self.scales
             if stopping.one_plus_one_reasons(self.constants, self.core, spread)[0]:
                 self.restart(self.parent, None)
 
-    def learn(self, point: Points, loss: float) -> None:
+    def learn(self, point: Points, loss: float, widest: float = math.inf) -> None:
+        """`widest` caps σ, which screened proposals, succeeding often, would drive up."""
         if self.core.generation == 0:
             if loss < math.inf:
                 self.restart(point, loss)
@@ -94,6 +97,9 @@ class Elitist:
             self.core = self.core._replace(
                 mean=self.core.mean * ordered, best=self.core.best * ordered
             )
+        if self.core.sigma.item() > widest:
+            capped = self.core._replace(sigma=as_row([widest]))
+            self.core = one_plus_one.correct_margin(self.constants, capped)
 
     def state(self) -> dict[str, Any]:
         return {"parent": self.parent, **self.core._asdict()}

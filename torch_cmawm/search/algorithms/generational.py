@@ -56,7 +56,7 @@ class Generational:
             yield point
         del self._open[str(len(history))]
 
-    def tell(self, number: int, point: Points, loss: float) -> None:
+    def tell(self, number: int, point: Points, loss: float, share: float) -> None:
         v = self._open.pop(str(number), None)
         if v is None:
             elsewhere = np.isnan(point) | self.layout.unordered

@@ -13,7 +13,11 @@ from torch_cmawm.search.algorithms.mutations import Region
 from torch_cmawm.search.history import History
 from torch_cmawm.space.layout import Layout, Points
 
-K = dict(n0=6, margin=1.0, W=100, lie=0.0, centre=1, L=8, pat=60, shrink=0.0, W2=60, inc=0)
+DESIGN = 7  # trials that begin a round
+WINDOW = 100  # the most trials that the surrogate sees, which bounds the cost
+_RECENT = 30  # of those, the latest, so that it remembers what failed further away
+_LEADERS = 8
+_PATIENCE = 60  # results without headway, and two more for each dimension, that end a round
 # The surrogate does the work of probes and mirrored steps, and its picks succeed more often.
 VARIANT = one_plus_one.Variant(probes=False, mirrored=False, quick_step_size=False)
 
@@ -23,23 +27,23 @@ class Screened:
 
     def __init__(self, layout: Layout, seed: int) -> None:
         self._layout, self._seed = layout, seed
-        self._elitist = Elitist(layout, seed, VARIANT, margin=K["margin"])
+        self._elitist = Elitist(layout, seed, VARIANT, margin=1.0)
         self._surrogate = surrogate.Surrogate(layout)
         self._first = 0  # the trial with which this round began
-        self._idle = 0  # results since it last made headway
+        self._idle = 0.0  # whole trials' worth of results since it last made headway
         self._mark = self._record = math.inf  # its loss at that time; the best of earlier rounds
 
     def proposals(self, history: History, random: np.random.Generator) -> Iterator[Points]:
-        if self._idle >= K["pat"] + 2 * len(self._layout):
+        if self._idle >= _PATIENCE + 2 * len(self._layout):
             self._begin_round(len(history))
         points, losses = history.points[self._first :], history.losses[self._first :]
-        if len(losses) < K["n0"]:
+        if len(losses) < DESIGN:
             yield self._design()[len(losses)]
             return
         if np.isfinite(losses).sum() < 2:
             return
         region = Region(np.zeros(len(self._layout)), self._layout.high)
-        if len(losses) > K["W"]:
+        if len(losses) > WINDOW:
             points, losses, region = self._neighbourhood(points, losses)
         yield from self._screen(points, losses, region, random)
 
@@ -50,26 +54,30 @@ class Screened:
         self._surrogate = surrogate.Surrogate(self._layout)
 
     def _design(self) -> Points:
-        random, count = np.random.default_rng([self._seed, 1, self._first]), K["n0"]
+        random, count = np.random.default_rng([self._seed, 1, self._first]), DESIGN
         strata = random.permuted(np.tile(np.arange(count), (len(self._layout), 1)), axis=1).T
         unit = (strata + random.random(strata.shape)) / count
-        if K["centre"] and not self._first:
+        if not self._first:  # people tend to put their best guess in the middle of a range
             unit[0] = np.where(self._layout.unordered, unit[0], 0.5)
         return self._layout.from_unit_cube(unit)
 
     def _neighbourhood(self, points: Points, losses: Points) -> tuple[Points, Points, Region]:
-        """The trials nearest to the parent. Their number bounds the cost, and as they close in,
-        so does the region."""
+        """The trials nearest to the parent, and the latest. As the former close in, so does the
+        region."""
         layout, parent = self._layout, self._elitist.parent
         offsets = np.abs(points - parent) / layout.high
         distances = np.nansum(np.where(layout.unordered, 0.5 * (offsets > 0), offsets) ** 2, axis=1)
         distances[np.argmin(np.nan_to_num(losses, nan=math.inf))] = -1
-        near = np.sort(np.argpartition(distances, K["W"])[: K["W"]])
+        count = WINDOW - _RECENT
+        near = np.argpartition(distances, count)[:count]
         around = np.vstack([points[near], parent])
+        near = np.union1d(near, np.arange(len(losses) - _RECENT, len(losses)))
         least = np.where(layout.on_grid, 1, 1e-14)
         low = np.maximum(np.minimum(np.fmin.reduce(around), parent - least), 0)
         high = np.minimum(np.maximum(np.fmax.reduce(around), parent + least), layout.high)
-        region = Region(np.where(layout.unordered, 0, low), np.where(layout.unordered, layout.high, high))
+        region = Region(
+            np.where(layout.unordered, 0, low), np.where(layout.unordered, layout.high, high)
+        )
         return points[near], losses[near], region
 
     def _screen(
@@ -81,9 +89,9 @@ class Screened:
         targets = surrogate.warp(losses[done])
         fit = model.learn(points[done], targets)
         incumbent = fit.fitted.min().item()
-        leaders = points[done][fit.fitted.argsort()[: K["L"]].numpy()]
+        leaders = points[done][fit.fitted.argsort()[:_LEADERS].numpy()]
         if not done.all():  # Open trials are taken to bring no gain, so the next goes elsewhere.
-            believed = np.maximum(model.predict(fit, points[~done])[0].numpy(), incumbent + K["lie"])
+            believed = np.maximum(model.predict(fit, points[~done])[0].numpy(), incumbent)
             fit = model.fit(np.vstack([points[done], points[~done]]), np.append(targets, believed))
         candidates = self._draw(leaders, region, random)
         mean, deviation = model.predict(fit, self._layout.as_tried(candidates))
@@ -94,19 +102,19 @@ class Screened:
     def _draw(self, leaders: Points, region: Region, random: np.random.Generator) -> Points:
         return mutations.draw(self._elitist, leaders, region, random)
 
-    def tell(self, number: int, point: Points, loss: float) -> None:
+    def tell(self, number: int, point: Points, loss: float, share: float) -> None:
         if number < self._first:
             self._record = min(self._record, loss)
             return
-        if number >= self._first + K["n0"]:
-            self._elitist.learn(point, loss)
+        if number >= self._first + DESIGN:
+            self._elitist.learn(point, loss, widest=mutations.WIDEST)
         elif loss < self._elitist.core.best_value.item():
             self._elitist.restart(point, loss)
         # Polishing counts as headway only in a round that leads, or may yet catch up.
         if loss + 0.05 * max(loss - self._record, 0) < self._mark:
             self._idle, self._mark = 0, loss
         else:
-            self._idle += 1
+            self._idle += share
 
     def state(self) -> dict[str, Any]:
         own = {"round": [self._first, self._idle, self._mark, self._record]}

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_cmawm.space.layout import Layout, Points
 
-K = dict(ls=0.35, lsd=1.0, cat=1.5, lr=0.25, noise=-5.5, nsd=1.5, add=2.0, asd=1.0, q=0.15, bw=0.35, mean=0.3, ssd=1.0, dev=1.2, var=0.0, share=6.0, shsd=1.5)
 _BUMPS = np.linspace(-0.5, 0.5, 4)  # where the basis functions of an ordered dimension lie
+_BUMP_WIDTH = 0.35
 
 
 class Fit(NamedTuple):
@@ -33,13 +33,13 @@ def warp(losses: Points) -> Points:
     finite = np.isfinite(losses)
     ordered = np.sort(losses[finite] / 4)  # quartered, so that nothing below overflows
     gaps = ordered - ordered[0]
-    offset = gaps[math.ceil(K["q"] * (len(gaps) - 1))] or (gaps[gaps > 0][:1].sum() or 1.0)
+    offset = gaps[math.ceil(0.15 * (len(gaps) - 1))] or (gaps[gaps > 0][:1].sum() or 1.0)
     targets = np.log(losses / 4 - ordered[0] + offset) - math.log(offset)
     worst, quartile = np.log(gaps[[-1, (len(gaps) - 1) * 3 // 4]] + offset) - math.log(offset)
     ceiling = min(worst, 4 * quartile + 3)
     targets = np.where(finite, np.minimum(targets, ceiling), ceiling + 0.2)
     targets -= targets.mean()
-    return targets / (math.sqrt(targets @ targets / len(targets)) or 1.0) - K["mean"]
+    return targets / (math.sqrt(targets @ targets / len(targets)) or 1.0) - 0.3
 
 
 class Surrogate:
@@ -68,11 +68,11 @@ class Surrogate:
         self._bump_owner = n + torch.from_numpy(np.concatenate([owners, *shared]))
         # The logarithms of the hyperparameters have normal priors: (median, spread) of each.
         priors = [
-            *(((K["cat"] if choice else 1) * K["ls"] * n**0.5, K["lsd"]) for choice in layout.unordered),
-            *[(K["add"] / n, K["asd"])] * n,  # the variance of each dimension's own kernel
-            *[(K["share"] / n, K["shsd"])] * len(self._alike),
-            (math.exp(K["var"]), K["ssd"]),  # of the Matérn kernel
-            (math.exp(K["noise"]), K["nsd"]),  # of the noise
+            *(((0.5 if choice else 0.35) * n**0.5, 1.0) for choice in layout.unordered),  # lengths
+            *[(2 / n, 1.0)] * n,  # the variance of each dimension's own kernel
+            *[(6 / n, 1.5)] * len(self._alike),  # of each set's
+            (1.0, 1.0),  # of the Matérn kernel
+            (0.004, 1.5),  # of the noise
         ]
         medians, spreads = torch.tensor(priors, dtype=torch.float64, device="cpu").T
         self._prior, self._precision = medians.log(), spreads**-2
@@ -86,12 +86,12 @@ class Surrogate:
 
     def _encode(self, points: Points) -> tuple[Tensor, Tensor]:
         """Scaled features, for distances, and basis functions, for the additive kernels."""
-        ordered = (points[:, self._ordered] - self._centre) * self._zoom
+        ordered = ((points[:, self._ordered] - self._centre) * self._zoom).clip(-3, 3)
         options = points[:, self._option_owner] == self._option
         # An inactive dimension is put far from every basis function.
         inactive = np.isnan(ordered)
         gaps = torch.from_numpy(np.where(inactive, 9.0, ordered)[..., None] - _BUMPS)
-        curves = gaps.square_().mul_(-0.5 / K["bw"] ** 2).clamp_(min=-30).exp_().flatten(1)
+        curves = gaps.square_().mul_(-0.5 / _BUMP_WIDTH**2).clamp_(min=-30).exp_().flatten(1)
         bumps = np.hstack([curves.numpy(), options])
         bumps = np.hstack([bumps, *(bumps[:, columns].sum(1) for columns in self._alike)])
         features = np.hstack([np.where(inactive, 0.0, ordered), options * math.sqrt(0.5)])
@@ -131,7 +131,9 @@ class Surrogate:
         """`fit`, and from its by-products the gradient that `advance` will follow."""
         fit, matern, slope = self._condition(points, torch.from_numpy(targets))
         # The log likelihood changes by ½ Σ (ααᵀ - K⁻¹) ∘ dK.
-        outer = torch.cholesky_inverse(fit.root).addr_(fit.weights, fit.weights, beta=-0.5, alpha=0.5)
+        outer = torch.cholesky_inverse(fit.root).addr_(
+            fit.weights, fit.weights, beta=-0.5, alpha=0.5
+        )
         pull, x = slope.mul_(outer), fit.features
         by_feature = (x * torch.addmm(pull.sum(1, keepdim=True) * x, pull, x, alpha=-1)).sum(0)
         gradient = (self._prior - self._logs).mul_(self._precision)
@@ -145,7 +147,7 @@ class Surrogate:
     def advance(self) -> None:
         """One step up the posterior of the hyperparameters. It makes earlier fits stale."""
         self._squares = torch.lerp(self._squares, self._gradient.square(), 0.3)
-        logs = torch.addcdiv(self._logs, self._gradient, self._squares.sqrt().add_(0.3), value=K["lr"])
+        logs = torch.addcdiv(self._logs, self._gradient, self._squares.sqrt().add_(0.3), value=0.25)
         self._logs = logs.clamp_(self._prior - 9, self._prior + 5)
 
     def predict(self, fit: Fit, points: Points) -> tuple[Tensor, Tensor]:
@@ -153,7 +155,9 @@ class Surrogate:
         features, bumps = self._encode(points)
         cross = self._matern(features, fit.features)[0].addmm_(bumps, fit.bumps.T)
         solved = torch.linalg.solve_triangular(fit.root.T, cross, upper=True, left=False)
-        variance = bumps.square_().sum(1).add_(math.exp(self._logs[-2])).sub_(solved.square_().sum(1))
+        variance = (
+            bumps.square_().sum(1).add_(math.exp(self._logs[-2])).sub_(solved.square_().sum(1))
+        )
         return cross @ fit.weights, variance.clamp_(min=1e-12).sqrt_()
 
     def state(self) -> dict[str, Any]:
@@ -172,7 +176,7 @@ def _alike(layout: Layout) -> list[list[int]]:
 
 def expected_improvement(mean: Tensor, deviation: Tensor, incumbent: float) -> Points:
     """Its logarithm, which still ranks proposals where the improvement itself underflows."""
-    deviation = deviation * K["dev"]
+    deviation = deviation * 1.2  # fitted to few data, the process is too sure of itself
     z = (incumbent - mean).div_(deviation).clamp_(-1e4, 20)
     mills = torch.special.erfcx(z * -math.sqrt(0.5)).mul_(math.sqrt(math.pi / 2))
     gain = mills.mul_(z).add_(1).clamp_(min=1e-200).mul_(deviation)
