@@ -17,7 +17,8 @@ combinations = pytest.mark.parametrize(
     ],
     ids=lambda options: "-".join(map(str, options.values())),
 )
-# Each was checked not to wait for the host on CUDA. Check a new one before adding it.
+# torch's docs name none of these as waiting for the host on CUDA, no result's shape depends on
+# values, and `take` checks its indices inside the kernel. Check a new one before adding it.
 AUDITED = """
     __and __or _to_copy abs add addcdiv addcmul all amax amin any baddbmm bitwise_not bmm cat
     ceil clamp constant_pad_nd copy diagonal div eq erfc exp expand_as eye full_like gather ge

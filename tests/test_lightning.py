@@ -4,6 +4,7 @@ import os
 import signal
 import weakref
 from pathlib import Path
+from types import SimpleNamespace
 
 import lightning.pytorch as L
 import pytest
@@ -15,6 +16,7 @@ from tests import scripts
 from tests.tiny import QUIET, Behaviour, Net, build
 from torch_cmawm import Float, Search, load
 from torch_cmawm.lightning import CandidateCallback, LightningObjective
+from torch_cmawm.search.execution import clean_up
 
 SPACE = {"offset": Float(0, 1)}
 
@@ -190,6 +192,16 @@ def test_weights_from_a_stranger_run_no_code():
     with pytest.raises(Exception, match="Weights only load failed"):
         ours().load_best(load("run"))
     assert not Path("sprung").exists()
+
+
+def test_ranks_that_hold_different_candidates_are_stopped():
+    trial = Search(SPACE).ask()
+    strategy = SimpleNamespace(broadcast=lambda key: (-1.0,), reduce_boolean_decision=bool)
+    with pytest.raises(RuntimeError, match="different candidates"):
+        CandidateCallback(trial, "score").on_fit_start(
+            SimpleNamespace(world_size=2, strategy=strategy), None
+        )
+    clean_up(trial)
 
 
 SEVERAL_DEVICES = """

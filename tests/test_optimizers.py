@@ -60,7 +60,9 @@ def test_step_leaves_the_best_point_in_the_parameters(kind):
     assert isinstance(optimizer, torch.optim.Optimizer)
 
     def closure():
-        return -(model.weight - 2).square().sum() - model.bias.square().sum()
+        value = -(model.weight - 2).square().sum() - model.bias.square().sum()
+        value.backward()  # of no use here, but closures written for LBFGS do it
+        return value
 
     values = [optimizer.step(closure).item() for _ in range(150)]
     assert values == sorted(values)

@@ -44,9 +44,9 @@ def _parser() -> argparse.ArgumentParser:
     run = add("run", _run, "run or resume the search that a config describes")
     run.add_argument("config", type=Path, metavar="CONFIG", help="a YAML file")
     for searching in (demo, run):
-        searching.add_argument("--trials", type=int, help="in all, finished ones included")
-        searching.add_argument("--workers", type=int, help="trials at once (default: 1)")
-        searching.add_argument("--seed", type=int, help="makes the search repeatable")
+        searching.add_argument("--trials", type=_at_least(0), help="in all, finished ones included")
+        searching.add_argument("--workers", type=_at_least(1), help="trials at once (default: 1)")
+        searching.add_argument("--seed", type=_at_least(0), help="makes the search repeatable")
         searching.add_argument("--directory", type=Path, help="(default: runs/NAME)")
     demo.set_defaults(trials=40, workers=1, seed=0, directory=Path("runs/demo"))
 
@@ -59,6 +59,15 @@ def _parser() -> argparse.ArgumentParser:
         text = f"print {name.upper()}, not a table"
         formats.add_argument(f"--{name}", action="store_const", dest="form", const=name, help=text)
     return parser
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def read(text: str) -> int:
+        if not (text.isdecimal() and int(text) >= least):
+            raise argparse.ArgumentTypeError(f"must be a whole number from {least}, got {text!r}")
+        return int(text)
+
+    return read
 
 
 def _demo(arguments: argparse.Namespace) -> None:

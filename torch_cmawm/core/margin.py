@@ -79,7 +79,7 @@ def correct_without_moving(
 
 def least_expansion(domain: Domain, deviation: Tensor | float, spread: Tensor) -> Tensor:
     """Our rule for A: 1, unless that is too narrow. It forgets what was needed before."""
-    return torch.where(domain.discrete, (deviation / spread).clamp_(min=1), 1.0)
+    return ((deviation / spread) * domain.discrete).clamp_(min=1)
 
 
 def post_process_integer(sigma: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:

@@ -190,7 +190,7 @@ def update(constants: Constants, state: State, new: Sample, value: Tensor) -> St
     mirror = state.mirror
     if variant.mirrored:
         again = telling & worse & mirror.isnan().all(-1, keepdim=True)
-        mirror = torch.where(again & (state.a == 1), -new.z, math.nan)
+        mirror = (-new.z).masked_fill_(~again | (state.a != 1), math.nan)
     state = State(
         state.generation + 1,
         torch.where(accepted, mean, state.mean),

@@ -45,6 +45,15 @@ class CandidateCallback(Callback):
         declared = vars(type(self)).get("_declared", type(self))
         return declared.__new__, (declared,), vars(self)
 
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.world_size > 1:
+            same = trainer.strategy.broadcast(self._trial._key) == self._trial._key
+            if not trainer.strategy.reduce_boolean_decision(same):
+                raise Misconfigured(
+                    "the ranks hold different candidates; start the script once and let "
+                    "Lightning launch the other ranks, or start it with torchrun"
+                )
+
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._is_watching(trainer):
             # Metrics stay from one validation to the next; an old one must not count again.

@@ -120,27 +120,27 @@ class MarginOptimizer(Optimizer):
         """One generation: writes each candidate into the parameters, and calls `closure()`.
 
         Leaves the best point so far in the parameters, also if `closure` raises, and returns
-        its value. Gradients are neither needed nor recorded.
+        its value. Gradients are not used: call it under `torch.no_grad()` to spare their cost.
         """
         if not callable(closure):
             raise TypeError(f"closure must be a function that returns the value, got {closure!r}")
         c = self._coordinates
-        with torch.no_grad():
-            try:
-                values = []
-                for candidate in self.ask().unbind(-2):
-                    self._write(candidate)
-                    value = as_values(closure(), c.device, "the closure's result")
-                    if value.numel() != c.runs:
-                        raise ValueError(
-                            f"closure must return {c.runs} value(s), got {tuple(value.shape)}"
-                        )
-                    values.append(value.reshape(c.runs).clone())  # it may be a view of a parameter
-                self.tell(self._public(torch.stack(values, -1)))
-            finally:
-                self._write(self.best_x)
+        try:
+            values = []
+            for candidate in self.ask().unbind(-2):
+                self._write(candidate)
+                value = as_values(closure(), c.device, "the closure's result")
+                if value.numel() != c.runs:
+                    raise ValueError(
+                        f"closure must return {c.runs} value(s), got {tuple(value.shape)}"
+                    )
+                values.append(value.reshape(c.runs).clone())  # it may be a view of a parameter
+            self.tell(self._public(torch.stack(values, -1)))
+        finally:
+            self._write(self.best_x)
         return self.best_value
 
+    @torch.no_grad()
     def _write(self, x: Tensor) -> None:
         for param, value in zip(self._coordinates.params, self.unflatten(x), strict=True):
             param.copy_(value)
@@ -214,7 +214,7 @@ def as_values(given: Any, device: torch.device, name: str = "values") -> Tensor:
         values = values.float()
     elif not values.is_floating_point():
         values = values.double()
-    return values.to(device)
+    return (values.detach() if values.requires_grad else values).to(device)
 
 
 def _check_memory(coordinates: Coordinates) -> None:

@@ -68,8 +68,7 @@ def minimize(
     try:
         restarts.run(method)
     finally:
-        with torch.no_grad():
-            first._write(restarts.x)
+        first._write(restarts.x)
     reached = target is not None and restarts.value <= target
     return Result(restarts.x, restarts.value, restarts.evals, "target" if reached else "max_evals")
 
@@ -155,8 +154,7 @@ class _Restarts:
         if self._over:
             return math.inf
         x = optimizer.ask()[: self._budget - self.evals]
-        with torch.no_grad():
-            values = as_values(self._fn(x.clone()), x.device, "fn's result")
+        values = as_values(self._fn(x.clone()), x.device, "fn's result")
         if values.shape != (len(x),):
             raise ValueError(f"fn must return shape ({len(x)},), got {tuple(values.shape)}")
         self.evals += len(x)

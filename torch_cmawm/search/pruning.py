@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Curve = list[tuple[float, float]]
-_GRACE = 0.05  # of the best trial's steps
+_FIRST, _LAST = 0.05, 0.85  # of the best trial's steps: too soon to tell, too late to gain
 _LOOK_BACK = 0.3  # the slope is taken from this share of the steps so far
 
 
@@ -42,14 +42,21 @@ class Losses(NamedTuple):
         if not then < step < end:
             return self.at(step)
         ahead = math.log(end / step) / math.log(step / then)
-        return self.at(step) - hope * ahead * (self.at(then) - self.at(step))
+        now, before = self.at(step), self.at(then)
+        if now > 0:  # a loss that nears zero falls by factors
+            return float(now * (now / before) ** (hope * ahead))
+        return now - hope * ahead * (before - now)
 
 
 def is_hopeless(own: Losses, best: Losses) -> bool:
     """Behind the best trial at this step, and forecast to end behind it. If the best trial's own
     forecast fell short, as under a schedule that gains late, as much is allowed to this one."""
     step, end = own.steps[-1], best.steps[-1]
-    if len(own.steps) < 2 or not _GRACE * end <= step < end or own.least[-1] <= best.at(step):
+    if (
+        len(own.steps) < 2
+        or not _FIRST * end <= step <= _LAST * end
+        or own.least[-1] <= best.at(step)
+    ):
         return False
     return own.forecast(step, end) > max(float(best.least[-1]), best.forecast(step, end))
 

@@ -206,7 +206,7 @@ def same(first: Any, second: Any) -> bool:
 def _finite(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"Float: {name} must be a number, got {value!r}")
-    if not (value <= 1.7e308 and -value <= 1.7e308):
+    if not (value <= 1.7e308 and not value < -1.7e308):
         raise ValueError(f"Float: {name} must be finite, got {value!r}")
     return float(value)
 

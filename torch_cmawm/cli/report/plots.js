@@ -29,6 +29,11 @@ function numberAxis(values, mayBeLog = true) {
     const value = log ? 10 ** (i * step) : i * step;
     ticks.push([value, show(value, 8)]);
   }
+  if (log && to - from < 3) {
+    const decades = [0, 1, 2, 3].map((k) => 10 ** (Math.floor(from) + k));
+    const extra = decades.map((decade) => Number((3 * decade).toPrecision(1)));
+    for (const value of extra) if (low <= value && value <= high) ticks.push([value, show(value)]);
+  }
   const share = (value) => (warp(Math.min(Math.max(value, low), high)) / 2 - from / 2) / (to / 2 - from / 2);
   return { ticks, at: (value) => (value < low ? 0 : value > high ? 1 : 0.04 + 0.92 * share(value)) };
 }
