@@ -87,6 +87,7 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for 
         (PLAIN + "  lr: 1\n", ":13: space.lr: repeated; first on line 5"),
         (PLAIN.replace("trials: 4", "trials: many"), ":2: search.trials: trials must be a whole"),
         (PLAIN.replace("max", "maximize"), ":2: search.mode: mode must be one of 'min', 'max'"),
+        (PLAIN.replace("mode: max", "mode: "), "mode must be one of 'min', 'max', got None"),
         (PLAIN.replace("trials: 4, ", ""), "needs trials or timeout"),
         (PLAIN.replace("seed: 0", "format: 2"), "upgrade torch-cmawm"),
         (

@@ -105,7 +105,7 @@ def test_a_store_that_cannot_be_read_is_explained_and_left_alone(harm, message):
 
 @pytest.mark.parametrize(
     "statement",
-    ["UPDATE trials SET key = '[1]'", "UPDATE search SET value = '{}' WHERE name = 'state'"],
+    ["UPDATE trials SET key = '[1]'", "UPDATE search SET value = '[1]' WHERE name = 'state'"],
 )
 def test_damage_that_only_a_writer_meets_is_explained(statement):
     searched(SPACE, bowl, 3, directory="run")

@@ -68,7 +68,8 @@ def _settings(document: Document, plain: bool) -> dict[str, Any]:
         raise document.error(("search", "format"), cause)
     valid = ["format", *_FOR_SEARCH, *_FOR_RUN, *([] if plain else ["monitor"])]
     document.check_keys(("search",), section, valid)
-    settings = {key: value for key, value in section.items() if value is not None}
+    # A blank means the default, but for `mode`, where that could turn the search upside down.
+    settings = {key: item for key, item in section.items() if item is not None or key == "mode"}
     for key, value in settings.items():
         try:
             if key in ("trials", "workers", "seed"):

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from torch_cmawm import arguments
-from torch_cmawm.search import plain, settings
+from torch_cmawm.search import settings
 from torch_cmawm.search.algorithms import ALGORITHMS, Algorithm, proposals_of, small_tensors
 from torch_cmawm.search.execution import Objective, clean_up
 from torch_cmawm.search.history import History
@@ -21,7 +21,7 @@ from torch_cmawm.search.novelty import SearchExhausted, first_new
 from torch_cmawm.search.pruning import Losses, as_if_finished
 from torch_cmawm.search.ranks import RANKS
 from torch_cmawm.search.runner import Runner
-from torch_cmawm.search.store import Store
+from torch_cmawm.search.store import State, Store
 from torch_cmawm.search.trial import Outcome, Trial
 from torch_cmawm.space.compiled import Space
 from torch_cmawm.space.layout import Key
@@ -87,7 +87,7 @@ class Search:
         try:
             if self._store.is_new:
                 seed = secrets.randbits(63) if seed is None else seed
-                self._store.create({**given, "seed": seed, "id": secrets.token_hex(8)}, "null")
+                self._store.create({**given, "seed": seed, "id": secrets.token_hex(8)})
             stored, self._trials, self._best, self._state = self._store.read()
             settings.check_same(path, stored, given)
             self._seed, self._id = stored["seed"], stored["id"]
@@ -115,8 +115,8 @@ class Search:
         if len(self._tree.layout):
             with small_tensors():
                 self._algorithm = kind(self._tree.layout, self._seed)
-                self._state = self._dump_state() if self._state == "null" else self._state
-                self._algorithm.load(plain.parse(self._state))
+                self._state = self._state or self._algorithm.state()
+                self._algorithm.load(self._state)
         for trial in self._trials:
             trial.params = self._tree.candidate(trial._key)
             self._history.add(trial._key, trial._loss)
@@ -248,7 +248,7 @@ class Search:
         trial._started, trial._seed = time.time(), (self._seed * 1_000_003 + number) % 2**32
         trial._best_loss = self._best_loss()
         trial._rival = self._best_curve() if self._pruning else None
-        state = self._dump_state()
+        state = self._snapshot()
         self._store.start(trial, state)
         self._state = state
         if number < len(self._trials):
@@ -279,7 +279,7 @@ class Search:
                 with small_tensors():
                     point = self._history.points[trial.number]
                     self._algorithm.tell(trial.number, point, loss, share)
-            state = self._dump_state()
+            state = self._snapshot()
             self._store.finish(trial.number, outcome, loss, now, best, state)
         except BaseException:
             self._undo()
@@ -297,12 +297,12 @@ class Search:
     def _best_curve(self) -> Losses | None:
         return Losses.of(self._best.curve, self._sign) if self._best and self._best.curve else None
 
-    def _dump_state(self) -> str:
-        return "null" if self._algorithm is None else plain.dump_state(self._algorithm.state())
+    def _snapshot(self) -> State:
+        return None if self._algorithm is None else self._algorithm.state()
 
     def _undo(self) -> None:
-        if self._algorithm is not None:
-            self._algorithm.load(plain.parse(self._state))
+        if self._algorithm is not None and self._state is not None:
+            self._algorithm.load(self._state)
 
     def _handed_out(self) -> int:
         return len(self._trials) - len(self._interrupted)

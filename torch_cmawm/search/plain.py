@@ -34,7 +34,7 @@ def dump_params(params: Any) -> str:
     return json.dumps(plain(params))
 
 
-def dump_state(state: dict[str, Any]) -> str:
+def dump_state(state: dict[str, Any] | None) -> str:
     """An algorithm's state, with float64 arrays and tensors kept bit for bit."""
 
     def array(value: Any) -> dict[str, Any]:

@@ -27,6 +27,7 @@ _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT}",
 )
+State = dict[str, Any] | None  # of the algorithm
 
 
 @dataclass(frozen=True)
@@ -125,8 +126,10 @@ class Store:
             self._lock.release()
 
     @contextmanager
-    def _transaction(self, **entries: str) -> Iterator[sqlite3.Connection]:
+    def _transaction(self, state: State, **entries: str) -> Iterator[sqlite3.Connection]:
         self.acquire()
+        # Nothing resumes from memory, so there the state is not worth its encoding.
+        entries["state"] = plain.dump_state(None if self._path is None else state)
         entries["revision"] = str(self._revision + 1)
         with _explained(self._name), self._connection as connection:
             connection.execute("BEGIN IMMEDIATE")
@@ -138,24 +141,24 @@ class Store:
         """For a block that takes in what `read` gave: an error there means damage."""
         return _explained(self._name)
 
-    def create(self, settings: dict[str, Any], state: str) -> None:
-        with self._transaction(settings=json.dumps(settings), best="null", state=state) as database:
+    def create(self, settings: dict[str, Any]) -> None:
+        with self._transaction(None, settings=json.dumps(settings), best="null") as database:
             for statement in _SCHEMA:
                 database.execute(statement)
 
-    def read(self) -> tuple[dict[str, Any], list[Trial], Trial | None, str]:
+    def read(self) -> tuple[dict[str, Any], list[Trial], Trial | None, State]:
         """The settings, the trials, the best of them, and the algorithm's state."""
         with _explained(self._name):
-            return *_read(self._connection), _entry(self._connection, "state")
+            return *_read(self._connection), plain.parse(_entry(self._connection, "state"))
 
-    def start(self, trial: Trial, state: str) -> None:
+    def start(self, trial: Trial, state: State) -> None:
         row = (
             trial.number,
             json.dumps(trial._key),
             plain.dump_params(trial.params),
             trial._started,
         )
-        with self._transaction(state=state) as database:
+        with self._transaction(state) as database:
             database.execute(
                 "REPLACE INTO trials (number, state, key, params, started)"
                 " VALUES (?, 'running', ?, ?, ?)",
@@ -163,11 +166,11 @@ class Store:
             )
 
     def finish(
-        self, number: int, outcome: Outcome, loss: float, time: float, best: bool, state: str
+        self, number: int, outcome: Outcome, loss: float, time: float, best: bool, state: State
     ) -> None:
         """The result, the weights and the algorithm's state are stored together or not at all."""
         row = (outcome.state, time, outcome.value, loss, json.dumps(outcome.curve), outcome.error)
-        with self._transaction(state=state, **({"best": str(number)} if best else {})) as database:
+        with self._transaction(state, **({"best": str(number)} if best else {})) as database:
             database.execute(
                 "UPDATE trials SET state = ?, finished = ?, value = ?, loss = ?, curve = ?,"
                 " error = ? WHERE number = ?",

@@ -27,7 +27,8 @@ class Algorithm(Protocol):
         """
 
     def state(self) -> dict[str, Any]:
-        """Tensors, arrays and plain values, of a size that does not grow with the trials."""
+        """Tensors, arrays and plain values, which later calls leave as they are. Its size does
+        not grow with the trials."""
 
     def load(self, state: dict[str, Any]) -> None: ...
 

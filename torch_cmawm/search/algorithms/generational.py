@@ -88,9 +88,10 @@ class Generational:
             self._chances[position] = new / new.sum()
 
     def state(self) -> dict[str, Any]:
-        core = self._core._asdict()
-        return {"open": self._open, "told": self._told, "chances": self._chances, **core}
+        own = {"open": dict(self._open), "told": list(self._told), "chances": list(self._chances)}
+        return {**own, **self._core._asdict()}
 
     def load(self, state: dict[str, Any]) -> None:
-        self._open, self._told, self._chances = state["open"], state["told"], state["chances"]
+        self._open, self._told = dict(state["open"]), list(state["told"])
+        self._chances = list(state["chances"])
         self._core = population.State(*(state[name] for name in population.State._fields))
