@@ -30,7 +30,7 @@ def measure(searcher: str, seed: int, trials: int, epochs: int) -> float:
 def main(argv: list[str] | None = None) -> None:
     arguments = command_line(__doc__).parse_args(argv)
     torch.set_num_threads(1)
-    seeds, trials, epochs = (1, 1, 1) if arguments.quick else (4, 40, mnist1d.EPOCHS)
+    seeds, trials, epochs = (1, 1, 1) if arguments.quick else (3, 40, mnist1d.EPOCHS)
     rows = []
     for name in ("fixed CNN", "random search", "auto"):
         jobs = [(name, seed, trials, epochs) for seed in range(seeds)]

@@ -53,6 +53,15 @@ def test_the_default_needs_fewer_evaluations_on_a_twisted_problem(method, name):
     assert default < paper
 
 
+def test_the_population_does_not_learn_to_flip_its_bits_together():
+    problem = problems.Problem("SphereLeadingOnes", 8, runs=2)
+    optimizer = trials.build(problem, "population")
+    drive(optimizer, problem, 40)
+    factor = optimizer._state.factor
+    links = (factor.mT @ factor).triu(1)
+    assert links[:, :, :4].any() and not links[:, :, 4:].any()
+
+
 @both
 def test_step_leaves_the_best_point_in_the_parameters(kind):
     model = torch.nn.Linear(2, 1)

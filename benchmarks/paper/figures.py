@@ -63,10 +63,10 @@ def evaluations(file: Path, bench: Bench, names: list[str], sizes: list[int]) ->
     save(figure, file)
 
 
-def without_post_process(file: Path, bench: Bench, integer: list[int], binary: list[int]) -> None:
-    cases = dict.fromkeys(problems.INTEGER, integer) | dict.fromkeys(problems.BINARY, binary)
+def without_post_process(file: Path, bench: Bench, sizes: list[int]) -> None:
+    cases = [*problems.INTEGER, *problems.BINARY]
     figure, axes = panels(1, len(cases), width=2.6)
-    for axis, (name, sizes) in zip(axes, cases.items(), strict=True):
+    for axis, name in zip(axes, cases, strict=True):
         for marker, (label, (method, options)) in zip("ox", PAPER.items(), strict=True):
             results = bench(method, [name], sizes, post_process=False, **options)
             rates = [trials.success_rate(counts) for counts in results.values()]
@@ -82,4 +82,4 @@ def draw_all(folder: Path, bench: Bench, quick: bool) -> None:
     evaluations(folder / "paper-mixed.png", bench, problems.MIXED, sizes)
     evaluations(folder / "paper-integer.png", bench, problems.INTEGER, sizes)
     evaluations(folder / "paper-binary.png", bench, problems.BINARY, bits)
-    without_post_process(folder / "paper-post-process.png", bench, sizes, bits)
+    without_post_process(folder / "paper-post-process.png", bench, sizes)

@@ -57,15 +57,19 @@ def step(problem: Problem, optimizer: Any) -> Tensor:
     return losses
 
 
-def evaluations(problem: Problem, optimizer: Any, target: float = TARGET) -> Counts:
+def evaluations(
+    problem: Problem, optimizer: Any, target: float = TARGET, budget: int = 0
+) -> Counts:
     """The evaluations that each run needed to reach the target; `None` where it failed.
 
     The paper allows 10^5 N. A whole batch would wait that long for one stuck run, so we give up
-    at 10^4 N, or at five times what the median run needed if that is over 500 N.
+    at 10^4 N, or 1,000 N if all dimensions are discrete; or at five times what the median run
+    needed, if that is over 500 N.
     """
+    budget = budget or problem.n * (10**4 if problem.continuous else 1000)
     needed = torch.zeros(problem.runs, dtype=torch.int64)
     running = torch.ones(problem.runs, dtype=torch.bool)
-    used, generation, check, budget = 0, 0, 50, 10**4 * problem.n
+    used, generation, check = 0, 0, 50
     while used < budget and running.any():
         losses = step(problem, optimizer)
         used, generation = used + losses.shape[1], generation + 1

@@ -19,6 +19,7 @@ class Domain:
     n_discrete: int
     n_continuous: int
     n_fine: int  # continuous, or with so many values that they long behave as if they were
+    any_binary: bool
     all_binary: bool
 
 
@@ -37,6 +38,7 @@ def make_domain(low: Tensor, high: Tensor, discrete: Tensor, device: torch.devic
         n_discrete=int(discrete.sum(-1).max()),
         n_continuous=int(continuous.sum(-1).max()),
         n_fine=int((continuous | (high - low > 64)).sum(-1).max()),
+        any_binary=bool(two_valued.any()),
         all_binary=bool((two_valued | fixed).all()),
     )
 

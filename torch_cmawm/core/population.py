@@ -17,12 +17,13 @@ class Variant:
 
     least_margin: bool = True  # A no larger than needed, and the mean moves with A
     centring: bool = True  # where A is needed, the mean is drawn to the values that were selected
+    independent_bits: bool = True  # or C learns to flip all at once, which defeats the margin
     fast_diagonal: bool = True  # learn the diagonal faster (after Akimoto and Hansen 2020)
     lazy: bool = True  # let small changes to C add up before they reach its factor
 
 
 DEFAULT = Variant()
-PAPER = Variant(False, False, False, False)
+PAPER = Variant(False, False, False, False, False)
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Constants:
     c_1: float
     c_mu: float
     expected_norm: float  # E‖N(0, I)‖
+    unlinked: Tensor | None  # the entries of C that stay 0
     boost: float
     gap: int  # generations between updates of the factor
     memory: int  # generations of values kept for `stopping`
@@ -99,6 +101,10 @@ def make_constants(
     c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
     if alpha is None:
         alpha = min(1 / (size * n), 1 / 3)
+    unlinked = None
+    if variant.independent_bits and domain.any_binary and not diagonal:
+        unlinked = domain.two_valued | domain.two_valued.mT
+        unlinked.diagonal(dim1=-2, dim2=-1).fill_(False)
     return Constants(
         domain,
         variant,
@@ -114,6 +120,7 @@ def make_constants(
         c_1=c_1,
         c_mu=c_mu,
         expected_norm=math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)),
+        unlinked=unlinked,
         boost=faster - 1 if variant.fast_diagonal and not diagonal else 0,
         # Within this gap, not even the worst negative updates can make K indefinite.
         gap=max(1, int(0.9 / (n * (c_1 + c_mu)))) if variant.lazy and not diagonal else 1,
@@ -209,7 +216,8 @@ def _adapt_covariance(
 
 
 def _refresh_factor(c: Constants, state: State) -> State:
-    factor, path = covariance.absorb(state.factor, state.path, state.k, c.boost)
+    k = state.k if c.unlinked is None else state.k.masked_fill(c.unlinked, 0.0)
+    factor, path = covariance.absorb(state.factor, state.path, k, c.boost)
     sigma, a = state.sigma, state.a
     if state.generation % covariance.RESCALE_EVERY < c.gap <= state.generation - 1:
         sigma, factor, a = covariance.rescale(sigma, factor, a)

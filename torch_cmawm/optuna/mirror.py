@@ -90,6 +90,7 @@ class Mirror:
                 self._place(trial.number, space.key(trial.params))
                 loss, share = self._loss(trial)
                 self._history.losses[trial.number], point = loss, self._history.points[trial.number]
+                self._history.pruned[trial.number] = share < 1
                 with small_tensors():
                     self._algorithm.tell(trial.number, point, loss, share)
                 self._open.discard(trial.number)

@@ -119,7 +119,7 @@ class Search:
                 self._algorithm.load(self._state)
         for trial in self._trials:
             trial.params = self._tree.candidate(trial._key)
-            self._history.add(trial._key, trial._loss)
+            self._history.add(trial._key, trial._loss, trial.state == "pruned")
         self._interrupted = [trial for trial in self._trials if trial.state == "running"]
 
     @property
@@ -285,6 +285,7 @@ class Search:
             self._undo()
             raise
         self._state, self._history.losses[trial.number] = state, loss
+        self._history.pruned[trial.number] = outcome.state == "pruned"
         trial.state, trial.value, trial.curve, trial.error = outcome[:4]
         trial.params = self._tree.candidate(trial._key)  # the objective may have edited its copy
         trial._loss, trial._finished, trial._rival = loss, now, None

@@ -17,6 +17,7 @@ DESIGN = 7  # trials that begin a round
 WINDOW = 100  # the most trials that the surrogate sees, which bounds the cost
 _RECENT = 30  # of those, the latest, so that it remembers what failed further away
 _LEADERS = 8
+_DOUBT = 1.0  # the variance of a pruned trial's forecast, as a share of that of all targets
 _PATIENCE = 60  # results without headway, and two more for each dimension, that end a round
 # The surrogate does the work of probes and mirrored steps, and its picks succeed more often.
 VARIANT = one_plus_one.Variant(probes=False, mirrored=False, quick_step_size=False)
@@ -42,10 +43,11 @@ class Screened:
             return
         if np.isfinite(losses).sum() < 2:
             return
-        region = Region(np.zeros(len(self._layout)), self._layout.high)
+        near, region = slice(None), Region(np.zeros(len(self._layout)), self._layout.high)
         if len(losses) > WINDOW:
-            points, losses, region = self._neighbourhood(points, losses)
-        yield from self._screen(points, losses, region, random)
+            near, region = self._neighbourhood(points, losses)
+        doubts = _DOUBT * history.pruned[self._first :]
+        yield from self._screen(points[near], losses[near], doubts[near], region, random)
 
     def _begin_round(self, number: int) -> None:
         self._record = min(self._record, self._elitist.core.best_value.item())
@@ -61,7 +63,7 @@ class Screened:
             unit[0] = np.where(self._layout.unordered, unit[0], 0.5)
         return self._layout.from_unit_cube(unit)
 
-    def _neighbourhood(self, points: Points, losses: Points) -> tuple[Points, Points, Region]:
+    def _neighbourhood(self, points: Points, losses: Points) -> tuple[Any, Region]:
         """The trials nearest to the parent, and the latest. As the former close in, so does the
         region."""
         layout, parent = self._layout, self._elitist.parent
@@ -78,21 +80,27 @@ class Screened:
         region = Region(
             np.where(layout.unordered, 0, low), np.where(layout.unordered, layout.high, high)
         )
-        return points[near], losses[near], region
+        return near, region
 
     def _screen(
-        self, points: Points, losses: Points, region: Region, random: np.random.Generator
+        self,
+        points: Points,
+        losses: Points,
+        doubts: Points,
+        region: Region,
+        random: np.random.Generator,
     ) -> Points:
         """Proposals, in the order of their expected improvement."""
         model, done = self._surrogate, ~np.isnan(losses)
         model.focus(*region)
         targets = surrogate.warp(losses[done])
-        fit = model.learn(points[done], targets)
+        fit = model.learn(points[done], targets, doubts[done])
         incumbent = fit.fitted.min().item()
         leaders = points[done][fit.fitted.argsort()[:_LEADERS].numpy()]
         if not done.all():  # Open trials are taken to bring no gain, so the next goes elsewhere.
             believed = np.maximum(model.predict(fit, points[~done])[0].numpy(), incumbent)
-            fit = model.fit(np.vstack([points[done], points[~done]]), np.append(targets, believed))
+            both = np.argsort(~done, kind="stable")
+            fit = model.fit(points[both], np.append(targets, believed), doubts[both])
         candidates = self._draw(leaders, region, random)
         mean, deviation = model.predict(fit, self._layout.as_tried(candidates))
         model.advance()

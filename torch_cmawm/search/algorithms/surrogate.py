@@ -110,26 +110,30 @@ class Surrogate:
         slope = r.add_(1).mul_(decay)
         return torch.addcmul(slope, squares, decay, value=1 / 3, out=squares), slope
 
-    def _condition(self, points: Points, targets: Tensor) -> tuple[Fit, Tensor, Tensor]:
+    def _condition(
+        self, points: Points, targets: Points, doubts: Points
+    ) -> tuple[Fit, Tensor, Tensor]:
+        """`doubts` are variances that come on top of the noise."""
         features, bumps = self._encode(points)
         matern, slope = self._matern(features, features)
-        noise = math.exp(self._logs[-1]) + 1e-6
+        noise = torch.from_numpy(doubts + (math.exp(self._logs[-1]) + 1e-6))
         matrix = torch.addmm(matern, bumps, bumps.T)
-        matrix.diagonal().add_(noise)
-        root, failed = torch.linalg.cholesky_ex(matrix)
-        while failed and noise < 1e9:
-            noise *= 10
+        for _ in range(15):
             matrix.diagonal().add_(noise)
             root, failed = torch.linalg.cholesky_ex(matrix)
-        weights = torch.cholesky_solve(targets[:, None], root)[:, 0]
-        return Fit(features, bumps, root, weights, targets.sub(weights, alpha=noise)), matern, slope
+            if not failed:
+                break
+            noise *= 10
+        values = torch.from_numpy(targets)
+        weights = torch.cholesky_solve(values[:, None], root)[:, 0]
+        return Fit(features, bumps, root, weights, values - noise * weights), matern, slope
 
-    def fit(self, points: Points, targets: Points) -> Fit:
-        return self._condition(points, torch.from_numpy(targets))[0]
+    def fit(self, points: Points, targets: Points, doubts: Points) -> Fit:
+        return self._condition(points, targets, doubts)[0]
 
-    def learn(self, points: Points, targets: Points) -> Fit:
+    def learn(self, points: Points, targets: Points, doubts: Points) -> Fit:
         """`fit`, and from its by-products the gradient that `advance` will follow."""
-        fit, matern, slope = self._condition(points, torch.from_numpy(targets))
+        fit, matern, slope = self._condition(points, targets, doubts)
         # The log likelihood changes by ½ Σ (ααᵀ - K⁻¹) ∘ dK.
         outer = torch.cholesky_inverse(fit.root).addr_(
             fit.weights, fit.weights, beta=-0.5, alpha=0.5
