@@ -14,28 +14,27 @@ from benchmarks.paper.problems import Problem
 class Bernoulli:
     """The compact GA (Harik et al. 1999) with two samples, or PBIL (Baluja 1994) with λ.
 
-    Both follow the same rule: the chances move towards the better samples and, by the same
-    total weight, away from the worse. The paper does not give PBIL's weights; we use the usual
-    +1 for the best quarter and -1 for the worst.
+    The chances move towards the better of two samples and away from the worse, or towards the
+    mean of the best quarter. The paper does not say how many samples its PBIL selects.
     """
 
     def __init__(self, problem: Problem, size: int) -> None:
         self._random = torch.Generator().manual_seed(problem.seed)
         self._chances = torch.full((problem.runs, 1, problem.n), 0.5, dtype=torch.float64)
-        quarter = math.ceil(size / 4)
-        self._weights = torch.zeros(size, dtype=torch.float64)
-        self._weights[:quarter], self._weights[-quarter:] = 1, -1
-        self._weights /= 1 if size == 2 else size
+        best = (torch.arange(size) < size / 4).double()
+        self._weights = 2 * best - 1 if size == 2 else best / best.sum()
 
     def ask(self) -> Tensor:
-        chances = self._chances.expand(-1, len(self._weights), -1)
-        self._x = torch.bernoulli(chances, generator=self._random)
+        runs, _, n = self._chances.shape
+        draws = torch.rand(runs, len(self._weights), n, generator=self._random)
+        self._x = (draws < self._chances).double()
         return self._x
 
     def tell(self, values: Tensor) -> None:
         rate = 1 / self._x.shape[-1]
         weights = self._weights[values.argsort().argsort()]
-        self._chances = (self._chances + rate * weights[:, None] @ self._x).clamp(rate, 1 - rate)
+        pull = weights[:, None] @ (self._x - self._chances)
+        self._chances = (self._chances + rate * pull).clamp(rate, 1 - rate)
 
 
 class OnePlusOneEA:

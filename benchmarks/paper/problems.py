@@ -50,6 +50,8 @@ class Problem:
         if self.twist == "rotated" and self.continuous:
             square = torch.randn(self.continuous, self.continuous, **options)
             self.rotation = torch.linalg.qr(square).Q
+        bit = torch.arange(n)  # BinVal in digits of 50 bits, each of which float64 holds exactly
+        self.places = torch.nn.functional.one_hot(bit // 50) * 0.5 ** (bit % 50).double()[:, None]
         self.inverse = self.order.argsort()
         scaled = self.continuous if self.binary else n
         exponents = torch.linspace(0, 1, scaled, dtype=torch.float64)
@@ -80,7 +82,9 @@ class Problem:
 
     def compare(self, first: Tensor, second: Tensor) -> Tensor:
         """The sign of BinVal's loss of `first` minus that of `second`, exact at any N."""
-        difference = self.errors(first).abs() - self.errors(second).abs()
+        difference = (
+            self.errors(first).abs() @ self.places - self.errors(second).abs() @ self.places
+        ).sign()
         return difference.gather(-1, difference.abs().argmax(-1, keepdim=True))[..., 0]
 
     def values(

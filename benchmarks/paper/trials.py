@@ -57,16 +57,15 @@ def step(problem: Problem, optimizer: Any) -> Tensor:
     return losses
 
 
-def evaluations(
-    problem: Problem, optimizer: Any, target: float = TARGET, budget: int = 0
-) -> Counts:
+def evaluations(problem: Problem, optimizer: Any, target: float = TARGET) -> Counts:
     """The evaluations that each run needed to reach the target; `None` where it failed.
 
     The paper allows 10^5 N. A whole batch would wait that long for one stuck run, so we give up
-    at 10^4 N, or 1,000 N if all dimensions are discrete; or at five times what the median run
+    at 10^4 N, or 1,000 N for ours on discrete problems; or at five times what the median run
     needed, if that is over 500 N.
     """
-    budget = budget or problem.n * (10**4 if problem.continuous else 1000)
+    dear = hasattr(optimizer, "_state") and not problem.continuous
+    budget = problem.n * (1000 if dear else 10**4)
     needed = torch.zeros(problem.runs, dtype=torch.int64)
     running = torch.ones(problem.runs, dtype=torch.bool)
     used, generation, check = 0, 0, 50
