@@ -13,6 +13,7 @@ import torch
 
 from benchmarks.results import command_line, print_table, run_jobs
 from torch_cmawm import CMAESwM, OnePlusOneCMAESwM
+from torch_cmawm.core import margin
 
 KINDS = {kind.__name__: kind for kind in (CMAESwM, OnePlusOneCMAESwM)}
 
@@ -30,12 +31,15 @@ def measure(name: str, backend: str, count: int) -> list[float]:
             state = update(constants, state, new, new.x.square().sum(-1)[:, None])
         return time.perf_counter() - began
 
-    with tempfile.TemporaryDirectory() as cache, torch.inference_mode():
+    torch.compiler.assume_constant_result(margin.quantile)  # or it would break the graph
+    with tempfile.TemporaryDirectory() as cache, torch.no_grad():
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
         plain = core.sample, core.update
         compiled = [torch.compile(function, backend=backend) for function in plain]
         start_up = seconds(*compiled, 3)
-        before, after = (seconds(*functions, count) / count for functions in (plain, compiled))
+        after = seconds(*compiled, count) / count
+    with torch.inference_mode():
+        before = seconds(*plain, count) / count
     return [1e6 * before, 1e6 * after, start_up, start_up / (before - after)]
 
 

@@ -29,6 +29,7 @@ def quick(name, *flags):
         ("nas", "SphereInt to 1e-6", 1),
         ("mixint", "pycma", 0),
         ("speed", "Exponent", 0),
+        ("compiled", "Start-up", 0),
         ("mnist1d", "fixed CNN", 0),
     ],
 )

@@ -27,7 +27,7 @@ def main(argv: list[str] | None = None) -> None:
 
     def runs(searcher: str, names: list[str]) -> list[list[dict[str, Any]]]:
         dear = searcher == "GP"  # it costs forty times as much as the others
-        seeds = 1 if quick else (2 if dear else 5) if names == own else 10 if dear else 30
+        seeds = 1 if quick else (2 if dear else 15) if names == own else 15 if dear else 30
         jobs = [(searcher, name, s, 12 if quick else 100) for s in range(seeds) for name in names]
         measure = functools.partial(searchers.measure, lcbench)
         results = list(run_jobs(folder / f"nas-{searcher}.jsonl", jobs, measure).values())

@@ -58,15 +58,15 @@ def evaluations(file: Path, bench: Bench, names: list[str], sizes: list[int]) ->
             axis.fill_between(sizes, low, high, color=f"C{colour}", alpha=0.2, lw=0)
             for n, height, rate in zip(sizes, middle, rates, strict=True):
                 if rate < 1:
-                    axis.annotate(f"{rate:.0%}", (n, height), color=f"C{colour}", va="top")
+                    axis.annotate(f"{rate:.0%}", (n, height), size=8, ha="right", va="bottom")
             axis.set(title=name, xlabel="N", ylabel="evaluations")
     save(figure, file)
 
 
-def without_post_process(file: Path, bench: Bench, sizes: list[int]) -> None:
-    cases = [*problems.INTEGER, *problems.BINARY]
+def without_post_process(file: Path, bench: Bench, integer: list[int], binary: list[int]) -> None:
+    cases = dict.fromkeys(problems.INTEGER, integer) | dict.fromkeys(problems.BINARY, binary)
     figure, axes = panels(1, len(cases), width=2.6)
-    for axis, name in zip(axes, cases, strict=True):
+    for axis, (name, sizes) in zip(axes, cases.items(), strict=True):
         for marker, (label, (method, options)) in zip("ox", PAPER.items(), strict=True):
             results = bench(method, [name], sizes, post_process=False, **options)
             rates = [trials.success_rate(counts) for counts in results.values()]
@@ -82,4 +82,4 @@ def draw_all(folder: Path, bench: Bench, quick: bool) -> None:
     evaluations(folder / "paper-mixed.png", bench, problems.MIXED, sizes)
     evaluations(folder / "paper-integer.png", bench, problems.INTEGER, sizes)
     evaluations(folder / "paper-binary.png", bench, problems.BINARY, bits)
-    without_post_process(folder / "paper-post-process.png", bench, sizes)
+    without_post_process(folder / "paper-post-process.png", bench, sizes, bits)

@@ -69,6 +69,13 @@ def ablation(bench: Bench, n: int, quick: bool) -> None:
             rows.append([f"{method}, {label}", *cells])
     header = ["", "Mixed", "Mixed, shuffled", "Mixed, rotated", "Integer", "Binary", "Continuous"]
     print_table(f"Evaluations beside the default's, N = {n} (lowest success rate)", header, rows)
+    if quick:
+        return
+    pair = [
+        bench("(1+1)", ["EllipsoidOneMax"], [4 * n], **options)
+        for options in ({"without": "fast_diagonal"}, {})
+    ]
+    print(f"(1+1) without `fast_diagonal`, EllipsoidOneMax, N = {4 * n}: {_summary(*pair)}")
 
 
 def reliability(bench: Bench, sizes: list[int]) -> None:
