@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import io
+import json
 import multiprocessing
 import sqlite3
 import tempfile
@@ -149,7 +150,7 @@ def main(argv: list[str] | None = None) -> None:
     measures = {measure.__name__: measure for measure in (kills, busy, store, memory)}
     jobs, file = QUICK if arguments.quick else JOBS, arguments.results / "resilience.jsonl"
     for job, result in run_jobs(file, jobs, lambda name, *rest: measures[name](*rest)).items():
-        print(*job, result)
+        print(*job, json.dumps(result))
 
 
 if __name__ == "__main__":
