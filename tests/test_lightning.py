@@ -224,7 +224,7 @@ SEVERAL_DEVICES = """
     if __name__ == "__main__":
         trainer = {"max_epochs": 5, "accelerator": "cpu", "devices": 2, "strategy": sys.argv[1]}
         objective = LightningObjective(build, monitor="score", trainer=trainer)
-        start = [{"offset": offset} for offset in (0, 0.1, 0.2, 1)]
+        start = [{"offset": offset} for offset in (0.3, 0.4, 0.2, 1)]
         search = Search({"offset": Float(0, 1)}, directory="run", pruner="auto", start=start)
         search.run(objective, int(sys.argv[2]))
         assert objective.load_best(search).clock == 5
@@ -233,7 +233,7 @@ SEVERAL_DEVICES = """
 
 @pytest.mark.parametrize(("strategy", "total"), [("ddp", 6), ("ddp_spawn", 4), ("torchrun", 6)])
 def test_all_ranks_train_one_candidate_which_is_recorded_once(strategy, total):
-    start = [{"offset": offset} for offset in (0, 0.1, 0.2, 1)]
+    start = [{"offset": offset} for offset in (0.3, 0.4, 0.2, 1)]
     search = Search(SPACE, directory="run", pruner="auto", start=start)
     search.run(ours(lambda params: Net(params["offset"] + 0.5, (5, 4, 3, 2, 1)), max_epochs=5), 2)
     launcher = []

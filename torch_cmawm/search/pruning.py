@@ -50,7 +50,7 @@ class Losses(NamedTuple):
 
 def is_hopeless(own: Losses, best: Losses) -> bool:
     """Behind the best trial at this step, and forecast to end behind it. If the best trial's own
-    forecast fell short, as under a schedule that gains late, as much is allowed to this one."""
+    forecast fell short, as under a schedule that gains late, more is allowed to this one."""
     step, end = own.steps[-1], best.steps[-1]
     if (
         len(own.steps) < 2
@@ -58,7 +58,8 @@ def is_hopeless(own: Losses, best: Losses) -> bool:
         or own.least[-1] <= best.at(step)
     ):
         return False
-    return own.forecast(step, end) > max(float(best.least[-1]), best.forecast(step, end))
+    final = float(best.least[-1])
+    return own.forecast(step, end) > final + 1.25 * max(best.forecast(step, end) - final, 0)
 
 
 def as_if_finished(loss: float, own: Losses, best: Losses, best_loss: float) -> tuple[float, float]:
