@@ -58,7 +58,14 @@ def evaluations(file: Path, bench: Bench, names: list[str], sizes: list[int]) ->
             axis.fill_between(sizes, low, high, color=f"C{colour}", alpha=0.2, lw=0)
             for n, height, rate in zip(sizes, middle, rates, strict=True):
                 if rate < 1:
-                    axis.annotate(f"{rate:.0%}", (n, height), size=8, ha="right", va="bottom")
+                    axis.annotate(
+                        f"{rate:.0%}",
+                        (n, height),
+                        color=f"C{colour}",
+                        size=8,
+                        ha="right",
+                        va="bottom",
+                    )
             axis.set(title=name, xlabel="N", ylabel="evaluations")
     save(figure, file)
 
