@@ -171,10 +171,17 @@ def test_ties_are_harmless_and_a_plateau_is_reported(kind, variant):
     assert optimizer.stop_reason() in (["plateau"] + ["converged"] * (variant == "paper"))
 
 
-@both
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-def test_long_past_convergence_or_divergence_all_stays_finite(kind, dtype):
-    """Runs: converged, degenerate, diverging, flat, all NaN. The limits are hit within 4,000."""
+@pytest.mark.parametrize(
+    ("kind", "dtype", "generations"),
+    [
+        (OnePlusOneCMAESwM, torch.float32, 20_000),  # where overflow comes soonest
+        (OnePlusOneCMAESwM, torch.float64, 4000),
+        (CMAESwM, torch.float32, 4000),
+        (CMAESwM, torch.float64, 4000),
+    ],
+)
+def test_long_past_convergence_or_divergence_all_stays_finite(kind, dtype, generations):
+    """Runs: converged, degenerate, diverging, flat, all NaN."""
     groups = [
         {"params": [torch.ones(5, 2)]},
         {"params": [torch.ones(5, 1)], "bounds": (-1, 2)},
@@ -186,7 +193,7 @@ def test_long_past_convergence_or_divergence_all_stays_finite(kind, dtype):
         return torch.stack([x[0].square().sum(-1), ridge, x[2, :, 0], 0 * ridge, ridge * math.nan])
 
     optimizer = kind(groups, batched=True, seed=0, dtype=dtype)
-    x = drive(optimizer, objectives, 4000)
+    x = drive(optimizer, objectives, generations)
     assert x.isfinite().all() and optimizer.mean.isfinite().all()
     assert x[..., 2].min() >= -1 and x[..., 2].max() <= 2 and x[..., 3].abs().max() <= 3
     assert all(optimizer.stop_reason())

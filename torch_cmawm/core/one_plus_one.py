@@ -208,7 +208,9 @@ def update(constants: Constants, state: State, new: Sample, value: Tensor) -> St
     )
     if state.generation % covariance.RESCALE_EVERY == 0:
         sigma, factor, a = covariance.rescale(state.sigma, state.factor, state.a)
-        state = state._replace(sigma=sigma, factor=factor, a=a)
+        # While only failures shrink C, the path, which is measured against C, grows without end.
+        path = state.path.clamp(-100, 100)
+        state = state._replace(sigma=sigma, factor=factor, a=a, path=path)
     return correct_margin(constants, state)
 
 
