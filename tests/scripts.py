@@ -31,6 +31,15 @@ def started(code, *arguments, launcher=()):
         process.wait()
 
 
+def python(*arguments):
+    """What a command that must succeed prints."""
+    done = subprocess.run(
+        [sys.executable, *arguments], env=ENVIRONMENT, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
 def output():
     return Path("output.txt").read_text()
 

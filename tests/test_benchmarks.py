@@ -2,8 +2,6 @@
 
 import json
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -15,11 +13,8 @@ from nas_examples import ternary
 from tests import scripts
 
 
-def quick(name, *flags):
-    command = [sys.executable, "-m", f"benchmarks.{name}", "--quick", "--results", "out", *flags]
-    done = subprocess.run(command, env=scripts.ENVIRONMENT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+def quick(name):
+    return scripts.python("-m", f"benchmarks.{name}", "--quick", "--results", "out")
 
 
 @pytest.mark.parametrize(

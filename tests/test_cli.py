@@ -2,7 +2,6 @@ import csv
 import io
 import json
 import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -34,23 +33,13 @@ ckpt_path: null
 """
 
 
-def command(*arguments):
-    return subprocess.run(
-        [sys.executable, *arguments],
-        env=scripts.ENVIRONMENT,
-        capture_output=True,
-        text=True,
-        check=True,
-    ).stdout
-
-
 @pytest.mark.parametrize(
     ("package", "workers"), [("lightning.pytorch", 2), ("pytorch_lightning", 1)]
 )
 def test_the_real_lightning_cli_retrains_the_winner_to_its_score(package, workers):
     Path("project.py").write_text(PROJECT.format(package=package))
     Path("c.yaml").write_text(CONFIG)
-    command(
+    scripts.python(
         "-m",
         "torch_cmawm",
         "run",
@@ -72,7 +61,9 @@ def test_the_real_lightning_cli_retrains_the_winner_to_its_score(package, worker
     )
     code = f"from {package}.cli import LightningCLI\nprint(LightningCLI().model.score())"
     Path("main.py").write_text(code)
-    printed = command("main.py", "fit", "--config", "out/best.yaml", "--trainer.logger=false")
+    printed = scripts.python(
+        "main.py", "fit", "--config", "out/best.yaml", "--trainer.logger=false"
+    )
     assert float(printed.split()[-1]) == pytest.approx(search.best.curve[-1][1])
 
 

@@ -1,6 +1,6 @@
 """Finds the mistakes in a Lightning config before anything is trained."""
 
-import inspect
+import functools
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -17,6 +17,7 @@ from torch_cmawm.space.specs import Options
 from torch_cmawm.space.tree import Tree
 
 _MOST_EXAMPLES = 50
+_CLASS_KEYS = ("class_path", "init_args", "dict_kwargs")
 
 
 def check_candidates(document: Document, space: Any) -> None:
@@ -24,7 +25,7 @@ def check_candidates(document: Document, space: Any) -> None:
         model = config["model"]
         if not isinstance(model, dict) or "class_path" not in model:
             if isinstance(model, dict) and "init_args" in model:
-                document.check_keys(("model",), model, ("class_path", "init_args", "dict_kwargs"))
+                document.check_keys(("model",), model, _CLASS_KEYS)
             raise document.error(("model",), "needs class_path, with its arguments in init_args")
         if isinstance(config.get("trainer"), dict):
             document.check_keys(("trainer",), config["trainer"], _parameters(Trainer))
@@ -62,18 +63,19 @@ def _examples(tree: Tree) -> Iterator[Any]:
 
 def _check_classes(document: Document, value: Any, place: Place) -> None:
     if isinstance(value, dict) and "class_path" in value:
-        document.check_keys(place, value, ("class_path", "init_args", "dict_kwargs"))
+        document.check_keys(place, value, _CLASS_KEYS)
         name, given = value["class_path"], value.get("init_args")
         # LightningCLI finds a bare name, such as EarlyStopping, among the subclasses it knows.
         if place == ("model",) or not (isinstance(name, str) and name.isidentifier()):
             kind = names.resolve(document, (*place, "class_path"), name)
-            if isinstance(given, dict) and inspect.isclass(kind):
+            if isinstance(given, dict) and isinstance(kind, type):
                 document.check_keys((*place, "init_args"), given, _parameters(kind))
     if isinstance(value, dict | list):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             _check_classes(document, item, (*place, key))
 
 
+@functools.cache
 def _parameters(kind: type) -> set[str]:
     """As LightningCLI sees them: with those that `**kwargs` passes on."""
     added = ArgumentParser().add_class_arguments(kind, fail_untyped=False)

@@ -17,11 +17,11 @@ def one_plus_one_reasons(
     constants: one_plus_one.Constants, state: one_plus_one.State, initial_spread: Tensor
 ) -> list[str | None]:
     domain = constants.domain
-    narrow, wide = _extremes(domain, state, initial_spread)
+    spread = _continuous_spread(domain, state)
+    narrow, wide = _extremes(domain, state.mean, spread, initial_spread)
     # Long enough for the margin to have tried each neighbouring value several times.
     neighbours_tried = state.idle >= 20 * domain.n_discrete
     # Towards an optimum at exactly 0 there is no end of tiny gains, so `idle` stays low.
-    spread = state.sigma * covariance.deviations(state.factor) * ~(domain.discrete | domain.fixed)
     long_narrow = narrow & (spread < _LEAST_SPREAD**2 * initial_spread).all(-1, keepdim=True)
     return _first(
         {
@@ -36,7 +36,8 @@ def population_reasons(
     constants: population.Constants, state: population.State, initial_spread: Tensor
 ) -> list[str | None]:
     domain, history = constants.domain, state.history
-    narrow, wide = _extremes(domain, state, initial_spread)
+    spread = _continuous_spread(domain, state)
+    narrow, wide = _extremes(domain, state.mean, spread, initial_spread)
     recent = history[..., : constants.memory // 3]
     oldest = history[..., -(constants.memory // 3) :]
     if domain.n_discrete:  # the margin must have had time to try the neighbouring values
@@ -53,16 +54,22 @@ def population_reasons(
     )
 
 
+def _continuous_spread(domain: Domain, state: one_plus_one.State | population.State) -> Tensor:
+    """σ√⟨C⟩_j, and 0 in the other dimensions."""
+    spread = state.sigma * covariance.deviations(state.factor)
+    return spread.masked_fill_(domain.discrete | domain.fixed, 0.0)
+
+
 def _extremes(
-    domain: Domain, state: one_plus_one.State | population.State, initial_spread: Tensor
+    domain: Domain, mean: Tensor, spread: Tensor, initial_spread: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Whether all continuous dimensions have stopped moving, and whether any has run away."""
-    spread = state.sigma * covariance.deviations(state.factor)
-    resolution = torch.finfo(spread.dtype).eps * state.mean.abs()
+    resolution = torch.finfo(spread.dtype).eps * mean.abs()
     still = spread < torch.maximum(_LEAST_SPREAD * initial_spread, resolution)
-    ignored = domain.discrete | domain.fixed
-    narrow = (still | ignored).all(-1, keepdim=True) & (domain.n_continuous > 0)
-    return narrow, ((spread > _MOST_SPREAD * initial_spread) & ~ignored).any(-1, keepdim=True)
+    narrow = (still | domain.discrete | domain.fixed).all(-1, keepdim=True) & (
+        domain.n_continuous > 0
+    )
+    return narrow, (spread > _MOST_SPREAD * initial_spread).any(-1, keepdim=True)
 
 
 def _level(values: Tensor, tolerance: float) -> Tensor:

@@ -125,13 +125,15 @@ class _Restarts:
         domain, size = self._coordinates.domain, optimizer._size
         window = 5 * domain.n + 20 if size == 1 else 5 + 5 * domain.n // size
         leaders: deque[float] = deque(maxlen=window)
-        finish = finish and size > 1 and domain.n_discrete > 0
+        # Bits are left out: they settle by their mean's moving away, not by narrowing.
+        integers = domain.discrete & ~domain.two_valued
+        finish = finish and size > 1 and bool(integers.any())
         for generation in itertools.count(1):
             leader = self._generation(optimizer)
             if self._over:
                 return
             state = optimizer._state
-            if finish and self._settled(state):
+            if finish and not (integers & (state.sigma * state.deviations >= _SETTLED)).any():
                 return self._descend(self._new(1, state.best, state.sigma, state.factor), False)
             leaders.append(min(leader, leaders[-1]) if size == 1 and leaders else leader)
             if generation >= window and generation % 2 == 0:
@@ -141,13 +143,6 @@ class _Restarts:
                     return
                 if generation % 16 == 0 and optimizer.stop_reason():
                     return
-
-    def _settled(self, state: population.State) -> bool:
-        """Bits are left out: they settle by their mean's moving away, not by narrowing."""
-        domain = self._coordinates.domain
-        counted = domain.discrete & ~domain.two_valued
-        moving = counted & (state.sigma * state.deviations >= _SETTLED)
-        return bool(counted.any()) and not bool(moving.any())
 
     def _generation(self, optimizer: MarginOptimizer) -> float:
         """Returns the best value of the generation. The budget may cut the last one short."""

@@ -105,6 +105,19 @@ class Layout:
         """Points that are uniform over the space if `unit` is uniform over [0, 1)^N."""
         return np.where(self.on_grid, np.minimum(np.floor(unit * self.width), self.high), unit)
 
+    def switch_options(
+        self,
+        points: Points,
+        origins: Points,
+        flipped: NDArray[np.bool_],
+        random: np.random.Generator,
+    ) -> Points:
+        """`points`, with each `Choice` as in `origins`; or where `flipped`, any other option."""
+        if not self.unordered.any():
+            return points
+        shift = 1 + np.floor(random.random(points.shape) * self.high)
+        return np.where(self.unordered, (origins + flipped * shift) % self.width, points)
+
     def as_tried(self, points: Points) -> Points:
         """`point(key(p))` for many valid points at once."""
         points = points.copy()

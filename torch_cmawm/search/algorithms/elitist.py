@@ -54,11 +54,8 @@ class Elitist:
 
     def points(self, x: Tensor, random: np.random.Generator) -> Points:
         """The points that the core's samples, (1, P, N), stand for."""
-        points, layout = x[0].numpy(), self.layout
-        if not layout.unordered.any():
-            return points
-        shift = 1 + np.floor(random.random(points.shape) * layout.high)
-        return np.where(layout.unordered, (self.parent + points * shift) % layout.width, points)
+        points = x[0].numpy()
+        return self.layout.switch_options(points, self.parent, points != 0, random)
 
     def proposals(self, history: History, random: np.random.Generator) -> Iterator[Points]:
         if self.core.generation == 0:

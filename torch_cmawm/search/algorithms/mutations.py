@@ -27,7 +27,6 @@ class Region(NamedTuple):
 def draw(elitist: Elitist, leaders: Points, region: Region, random: np.random.Generator) -> Points:
     """Valid points round the parent, round other `leaders`, and anywhere in the region."""
     layout = elitist.layout
-    shape = (COUNT, len(layout))
     widths = region.high - region.low + layout.on_grid
     step = np.where(
         _some(0.4, random),
@@ -38,10 +37,7 @@ def draw(elitist: Elitist, leaders: Points, region: Region, random: np.random.Ge
     others = leaders[random.integers(len(leaders), size=COUNT)]
     centres = np.where(_some(0.5, random), others, elitist.parent)
     points = centres + np.where(layout.on_grid, np.round(step), step)
-    if layout.unordered.any():
-        shift = 1 + np.floor(random.random(shape) * layout.high)
-        flipped = (centres + (step > 0.5) * shift) % layout.width
-        points = np.where(layout.unordered, flipped, points)
+    points = layout.switch_options(points, centres, step > 0.5, random)
     anywhere = region.low + widths * random.random((COUNT // 4, len(layout)))
     points[: len(anywhere)] = np.where(layout.on_grid, np.floor(anywhere), anywhere)
     if (widths[~layout.on_grid] < _POLISHING).any() and random.random() < 0.75:

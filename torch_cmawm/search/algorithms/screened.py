@@ -56,9 +56,9 @@ class Screened:
         self._surrogate = surrogate.Surrogate(self._layout)
 
     def _design(self) -> Points:
-        random, count = np.random.default_rng([self._seed, 1, self._first]), DESIGN
-        strata = random.permuted(np.tile(np.arange(count), (len(self._layout), 1)), axis=1).T
-        unit = (strata + random.random(strata.shape)) / count
+        random = np.random.default_rng([self._seed, 1, self._first])
+        strata = random.permuted(np.tile(np.arange(DESIGN), (len(self._layout), 1)), axis=1).T
+        unit = (strata + random.random(strata.shape)) / DESIGN
         if not self._first:  # people tend to put their best guess in the middle of a range
             unit[0] = np.where(self._layout.unordered, unit[0], 0.5)
         return self._layout.from_unit_cube(unit)

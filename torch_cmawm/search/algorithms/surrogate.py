@@ -77,10 +77,10 @@ class Surrogate:
         medians, spreads = torch.tensor(priors, dtype=torch.float64, device="cpu").T
         self._prior, self._precision = medians.log(), spreads**-2
         self._logs, self._squares = self._prior.clone(), torch.ones_like(self._prior)
-        self.focus(np.zeros(n), layout.high)
 
     def focus(self, low: Points, high: Points) -> None:
-        """Stretches a region to the unit cube, so the same priors serve a converging search."""
+        """Stretches a region to the unit cube, so the same priors serve a converging search.
+        It comes before any fit."""
         self._centre = ((low + high) / 2)[self._ordered]
         self._zoom = 1 / (high - low)[self._ordered]
 
