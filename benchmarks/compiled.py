@@ -21,13 +21,13 @@ KINDS = {kind.__name__: kind for kind in (CMAESwM, OnePlusOneCMAESwM)}
 def measure(name: str, backend: str, count: int) -> list[float]:
     groups = [{"params": [torch.ones(10)]}, {"params": [torch.full((10,), 2)], "bounds": (-10, 10)}]
     optimizer = KINDS[name](groups, seed=0)
-    core, constants = optimizer._core, optimizer._constants
+    core, constants = optimizer._core, optimizer._engine.constants
 
     def seconds(sample: Any, update: Any, generations: int) -> float:
-        began, state = time.perf_counter(), optimizer._state
+        began, state = time.perf_counter(), optimizer._engine.state
         for _ in range(generations):
             state = state._replace(generation=1)
-            new = sample(constants, state, optimizer._normal(optimizer._size))
+            new = sample(constants, state, optimizer._engine.normal(optimizer._engine.size))
             state = update(constants, state, new, new.x.square().sum(-1)[:, None])
         return time.perf_counter() - began
 

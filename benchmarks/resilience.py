@@ -6,9 +6,9 @@ import gc
 import io
 import json
 import multiprocessing
-import sqlite3
 import tempfile
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ import torch
 
 from benchmarks.results import command_line, run_jobs
 from torch_cmawm import Choice, Float, Int, Search, Trial, load
-from torch_cmawm.search import loop  # noqa: F401 - loaded once, before the forks
+from torch_cmawm.search.storing import database
 
 SPACE = {"x": Float(-5, 5), "y": Float(-5, 5), "k": Int(-9, 9), "op": Choice(["a", "b", "c"])}
 
@@ -32,8 +32,9 @@ def _until_killed(directory: str, told: Any) -> None:
     search = Search(SPACE, seed=0, directory=directory)
     while True:
         trial = search.ask()
-        trial._weights = {"number": torch.full((100_000,), trial.number)}
-        search.tell(trial, bowl(trial))
+        weights = {"number": torch.full((100_000,), trial.number)}
+        trial.attempt.report(bowl(trial), 1, weights=weights)
+        search.tell(trial)
         told.value = trial.number + 1
 
 
@@ -52,10 +53,8 @@ def kills(count: int) -> dict[str, Any]:
                 continue
             stored = load(directory)
             lost += told.value - sum(t.state == "complete" for t in stored.trials[: told.value])
-            weights = torch.load(io.BytesIO(stored._best_weights()), weights_only=True)
-            with contextlib.closing(
-                sqlite3.connect(f"file:{directory}/search.sqlite?mode=ro", uri=True)
-            ) as file:
+            weights = torch.load(io.BytesIO(stored.weights(stored.best)), weights_only=True)
+            with database.snapshot(Path(directory)) as file:
                 sound = file.execute("PRAGMA integrity_check").fetchone() == ("ok",)
             damaged += not (sound and (weights["number"] == stored.best.number).all())
         searches = [Search(SPACE, seed=0, directory=directory), Search(SPACE, seed=0)]
@@ -101,9 +100,9 @@ def busy(engine: str, workers: int, seconds: float, rounds: int) -> dict[str, fl
 def store(early: int, late: int) -> dict[str, float]:
     times = []
 
-    def timed(method: Any, *arguments: Any) -> None:
+    def timed(method: Any, *arguments: Any, **options: Any) -> None:
         began = time.perf_counter()
-        method(*arguments)
+        method(*arguments, **options)
         times.append(time.perf_counter() - began)
 
     def objective(trial: Trial) -> None:
@@ -112,8 +111,8 @@ def store(early: int, late: int) -> dict[str, float]:
 
     with tempfile.TemporaryDirectory() as directory:
         search = Search(SPACE, seed=0, directory=directory)
-        for name in ("start", "finish"):
-            setattr(search._store, name, functools.partial(timed, getattr(search._store, name)))
+        writer = search._ledger.store
+        writer.save = functools.partial(timed, writer.save)
         search.run(objective, late)
         began = time.perf_counter()
         Search(SPACE, seed=0, directory=directory).ask()

@@ -73,7 +73,7 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for 
 @pytest.mark.parametrize(
     ("config", "message"),
     [
-        (PLAIN.encode("cp1252"), ":1: byte 0xe9 is not UTF-8, perhaps from a legacy code page"),
+        (PLAIN.encode("cp1252"), ":6: byte 0xe9 is not UTF-8, perhaps from a legacy code page"),
         (
             PLAIN.replace("trials", "trails"),
             ":2: search.trails: unknown key; did you mean 'trials'?",

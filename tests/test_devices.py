@@ -18,13 +18,13 @@ combinations = pytest.mark.parametrize(
     ids=lambda options: "-".join(map(str, options.values())),
 )
 # torch's docs name none of these as waiting for the host on CUDA, no result's shape depends on
-# values, and `take` checks its indices inside the kernel. Check a new one before adding it.
+# values, and `index` checks its integers inside the kernel. Check a new one before adding it.
 AUDITED = """
     __and __or _to_copy abs add addcdiv addcmul all amax amin any baddbmm bitwise_not bmm cat
     ceil clamp constant_pad_nd copy diagonal div eq erfc exp expand_as eye full_like gather ge
-    gt isnan linalg_cholesky_ex linalg_solve_triangular linalg_vector_norm lt mT masked_fill max
-    maximum mean minimum mul nan_to_num ne neg new_empty ones_like randn reciprocal reshape
-    round rsub scatter select sign slice sort special_ndtri sqrt square stack sub sum take to
+    gt index isnan linalg_cholesky_ex linalg_solve_triangular linalg_vector_norm lt mT masked_fill
+    max maximum mean minimum mul nan_to_num ne neg new_empty ones_like randn reciprocal reshape
+    round rsub scatter select sign slice sort special_ndtri sqrt square stack sub sum to
     unsqueeze where zeros_like
 """
 
@@ -48,7 +48,7 @@ def layouts(runs, device):
 def generations(optimizer):
     """The first ones, and those round the periodic rescaling."""
     for count in (0, 31):
-        optimizer._state = optimizer._state._replace(generation=count)
+        optimizer._engine.state = optimizer._engine.state._replace(generation=count)
         for _ in range(2):
             optimizer.tell(optimizer.ask().sum(-1))
 
@@ -62,7 +62,7 @@ def test_on_the_meta_device(kind, variant, options):
         generations(optimizer)
         tensors = [optimizer.ask(), optimizer.best_x, optimizer.best_value, optimizer.mean]
         assert all(t.is_meta and t.dtype == options["dtype"] for t in tensors)
-        assert all(t.is_meta for t in optimizer._state[1:])
+        assert all(t.is_meta for t in optimizer._engine.state[1:])
 
 
 @both

@@ -31,7 +31,7 @@ def build(kind):
 
 def read(optimizer):
     """m, σ, C, A and p_c, and the root of C with which samples are drawn."""
-    s = optimizer._state
+    s = optimizer._engine.state
     root = s.factor[0].numpy().T
     m, a, path = (t[0, 0].numpy().copy() for t in (s.mean, s.a, s.path))
     return (m, s.sigma.item(), root @ root.T, a, root @ path), root
@@ -67,7 +67,7 @@ def test_one_plus_one_update():
     for _ in range(150):
         (m, sigma, c, a, p_c), root = read(optimizer)
         asked = optimizer.ask().numpy()[0]
-        y = root @ optimizer._pending.z[0, 0].numpy()
+        y = root @ optimizer._engine.pending.z[0, 0].numpy()
         new = encode(m + sigma * a * y)
         np.testing.assert_allclose(asked, new)
 
@@ -108,7 +108,7 @@ def test_population_update():
     for t in range(31):
         (m, sigma, c, a, p_c), root = read(optimizer)
         asked = optimizer.ask().numpy()
-        z = optimizer._pending.z[0].numpy()
+        z = optimizer._engine.pending.z[0].numpy()
         np.testing.assert_allclose(asked, [encode(m + sigma * a * (root @ row)) for row in z])
         z = z[np.argsort(f(asked), kind="stable")]
         y = z @ root.T
@@ -149,6 +149,6 @@ def test_the_post_process_changes_no_candidate(kind, dtype):
         for _ in range(30 if kind is CMAESwM else 150):
             candidates.append(optimizer.ask())
             optimizer.tell(candidates[-1].square() @ 1.1 ** torch.arange(8.0).double())
-        asked.append((torch.cat(candidates), optimizer._state.sigma.item()))
+        asked.append((torch.cat(candidates), optimizer._engine.state.sigma.item()))
     assert torch.equal(asked[0][0], asked[1][0])
     assert asked[0][1] != asked[1][1]

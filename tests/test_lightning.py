@@ -16,7 +16,7 @@ from tests import scripts
 from tests.tiny import QUIET, Behaviour, Net, build
 from torch_cmawm import Float, Search, load
 from torch_cmawm.lightning import CandidateCallback, LightningObjective
-from torch_cmawm.search.execution import clean_up
+from torch_cmawm.search.running.execution import clean_up
 
 SPACE = {"offset": Float(0, 1)}
 
@@ -148,7 +148,7 @@ def test_a_seeded_search_trains_alike_and_leaves_the_global_generator_alone():
         search = Search(SPACE, seed=0)
         search.run(ours(), 2)
         assert torch.equal(torch.get_rng_state(), state)
-        weights.append(search._best_weights())
+        weights.append(search.weights(search.best))
     assert weights[0] == weights[1]
 
 
@@ -187,7 +187,7 @@ def test_weights_from_a_stranger_run_no_code():
 
     search = Search(SPACE, directory="run")
     trial = search.ask()
-    trial._weights = Trap()
+    trial.attempt.report(1.0, 1, weights=Trap())
     search.tell(trial, 1.0)
     with pytest.raises(Exception, match="Weights only load failed"):
         ours().load_best(load("run"))
@@ -201,7 +201,7 @@ def test_ranks_that_hold_different_candidates_are_stopped():
         CandidateCallback(trial, "score").on_fit_start(
             SimpleNamespace(world_size=2, strategy=strategy), None
         )
-    clean_up(trial)
+    clean_up(trial.attempt)
 
 
 SEVERAL_DEVICES = """

@@ -22,11 +22,14 @@ def test_the_chance_of_leaving_a_value_is_at_least_the_margin(kind, variant, cov
     )
     optimum = torch.tensor([0, 0, 1, 0, 3, 5, 1.5], dtype=torch.float64)
     drive(optimizer, lambda x: (x - optimum).square().sum(-1), 120)
-    state, core = optimizer._state, optimizer._core
-    held = encoding.encode(optimizer._constants.domain, state.mean)
+    state, core = optimizer._engine.state, optimizer._core
+    held = encoding.encode(optimizer._engine.constants.domain, state.mean)
     if kind is OnePlusOneCMAESwM:
         state = state._replace(mirror=torch.full_like(state.mirror, torch.nan))
-    samples = [core.sample(optimizer._constants, state, optimizer._normal(1)).x for _ in range(400)]
+    samples = [
+        core.sample(optimizer._engine.constants, state, optimizer._engine.normal(1)).x
+        for _ in range(400)
+    ]
     left = (torch.cat(samples, 1) != held).double().mean((0, 1))[2:]
     assert (left > alpha - 4 * (alpha / 40_000) ** 0.5).all(), left
     assert left.min() < 5 * alpha  # the search has narrowed, so it is the margin that holds it open
@@ -53,5 +56,5 @@ def test_a_midpoint_takes_the_lower_value_and_the_margin_stays_finite():
 @pytest.mark.parametrize("start", [torch.tensor([4.0]), torch.tensor(4), torch.tensor([4, -7])])
 def test_one_or_two_dimensions_are_solved(kind, variant, start):
     optimizer = kind([start], seed=0, variant=variant)
-    assert optimizer._constants.alpha < 0.5
+    assert optimizer._engine.constants.alpha < 0.5
     solve(optimizer, lambda x: (x - 1).square().sum(-1), 1500)

@@ -57,7 +57,7 @@ def test_the_population_does_not_learn_to_flip_its_bits_together():
     problem = problems.Problem("SphereLeadingOnes", 8, runs=2)
     optimizer = trials.build(problem, "population")
     drive(optimizer, problem, 40)
-    factor = optimizer._state.factor
+    factor = optimizer._engine.state.factor
     links = (factor.mT @ factor).triu(1)
     assert links[:, :, :4].any() and not links[:, :, 4:].any()
 

@@ -92,7 +92,7 @@ def test_no_trials_and_ten_thousand(view):
     with closing(sqlite3.connect("run/search.sqlite")) as database, database:
         database.executemany(
             "INSERT INTO trials SELECT ?, state, key, params, started, finished, value, loss,"
-            " curve, error FROM trials WHERE number = ?",
+            " curve, error, metrics, shares, failure, outside FROM trials WHERE number = ?",
             [(number, number % 20) for number in range(21, 10_000)],
         )
     page = view("run")

@@ -183,8 +183,8 @@ class TestAuto:
         search = searched(
             [Float(0, 1)] * 2, lambda t: max(math.dist(t.params, (0.2, 0.2)), 0.1), 120
         )
-        assert search._algorithm._first > 0
-        anew = search.trials[search._algorithm._first :][:6]
+        assert search._ledger._planner._algorithm._first > 0
+        anew = search.trials[search._ledger._planner._algorithm._first :][:6]
         assert max(math.dist(trial.params, (0.2, 0.2)) for trial in anew) > 0.6
 
     def test_huge_outliers_and_noise_do_not_blind_it(self):

@@ -28,7 +28,7 @@ def test_every_row_decodes_to_a_valid_candidate_that_encodes_back(space, seed, w
         assert holds(space, candidate)
         encoded = compiled.encode(candidate)
         again = compiled.decode(encoded)
-        keys = [[-1 if g is None else g for g in compiled._tree.key(c)] for c in (candidate, again)]
+        keys = [[-1 if g is None else g for g in compiled.tree.key(c)] for c in (candidate, again)]
         assert keys[1] == pytest.approx(keys[0], rel=1e-12, abs=1e-9)
         assert holds(space, again)
 
@@ -97,7 +97,7 @@ def test_a_later_edit_of_the_declaration_changes_nothing():
         (lambda: Choice([]), r"options is empty, got \[\]"),
         (lambda: Choice("abc"), "must be a list, got 'abc'"),
         (lambda: Ordinal([1, 2, 1]), "holds 1 twice"),
-        (lambda: Choice([Int(0, 1)]), "use Switch"),
+        (lambda: Ordinal([Int(0, 1)]), "use Switch"),
         (lambda: Repeat(Int(0, 1), 3, 2), "low=3, high=2"),
         (lambda: Switch({"a": 1}), "branch 'a' must be a dict"),
         (lambda: Space(Repeat(Int(0, 1), 1, 10**9)), "more than 100000 values"),

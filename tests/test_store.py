@@ -12,6 +12,7 @@ from tests import scripts
 from tests.spaces import spaces
 from tests.test_search import ALGORITHMS, SPACE, algorithms, bowl, searched
 from torch_cmawm import Choice, Ordinal, Search, load
+from torch_cmawm.search.storing import database
 
 
 def record(search):
@@ -19,8 +20,8 @@ def record(search):
 
 
 def execute(statement):
-    with contextlib.closing(sqlite3.connect("run/search.sqlite")) as database, database:
-        database.execute(statement)
+    with contextlib.closing(sqlite3.connect("run/search.sqlite")) as connection, connection:
+        connection.execute(statement)
 
 
 @settings(max_examples=30)
@@ -89,7 +90,7 @@ def test_a_changed_search_is_refused(sizes, options, message):
             lambda file: execute("CREATE TRIGGER t AFTER INSERT ON trials BEGIN SELECT 1; END"),
             "trig",
         ),
-        (lambda file: execute("PRAGMA user_version = 2"), "format 2.*upgrade"),
+        (lambda file: execute("PRAGMA user_version = 3"), "format 3.*upgrade"),
         (lambda file: execute("PRAGMA application_id = 7"), "not a torch-cmawm search"),
     ],
 )
@@ -114,7 +115,7 @@ def test_damage_that_only_a_writer_meets_is_explained(statement):
         Search(SPACE, directory="run")
 
 
-def test_a_full_disk_loses_nothing():
+def test_a_full_disk_loses_nothing(monkeypatch):
     search = Search(SPACE, seed=0, directory="run")
     for _ in range(9):
         trial = search.ask()
@@ -122,11 +123,10 @@ def test_a_full_disk_loses_nothing():
     trial = search.ask()
     for step in range(5000):
         trial.report(bowl(trial), step)
-    search._store._connection.execute("PRAGMA max_page_count = 1")
-    with pytest.raises(OSError, match="disk full"):
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="disk full"):
+        patch.setattr(database, "use_journal", lambda file: file.execute("PRAGMA max_page_count=1"))
         search.tell(trial)
     assert [t.state for t in load("run").trials] == ["complete"] * 9 + ["running"]
-    search._store._connection.execute("PRAGMA max_page_count = 99999")
     search.tell(trial)
     search.run(bowl, 15)
     assert [t.value for t in search.trials] == [t.value for t in searched(SPACE, bowl, 15).trials]

@@ -14,7 +14,7 @@ from tests import scripts, tiny
 from tests.test_search import SPACE, bowl
 from torch_cmawm import Float, Search, load
 from torch_cmawm.lightning import LightningObjective
-from torch_cmawm.search.workers import worker_environment
+from torch_cmawm.search.running.workers import worker_environment
 
 OFFSETS = [{"offset": offset} for offset in (0.3, 0, 0.1, 0.2, 0.4, 0.5, 0.9, 1)]
 

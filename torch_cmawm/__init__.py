@@ -5,17 +5,20 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from torch_cmawm.optim import CMAESwM, OnePlusOneCMAESwM, minimize
-    from torch_cmawm.search.loop import Search
-    from torch_cmawm.search.novelty import SearchExhausted
-    from torch_cmawm.search.store import load
-    from torch_cmawm.search.trial import Trial
+    from torch_cmawm.search.records.errors import SearchExhausted
+    from torch_cmawm.search.records.trial import Trial
+    from torch_cmawm.search.running.command.inside import current_trial
+    from torch_cmawm.search.running.command.objective import Command
+    from torch_cmawm.search.search import Search
+    from torch_cmawm.search.stored import load
     from torch_cmawm.space.compiled import Space
     from torch_cmawm.space.specs import Choice, Float, Int, Ordinal, Repeat, Switch
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CMAESwM",
     "Choice",
+    "Command",
     "Float",
     "Int",
     "OnePlusOneCMAESwM",
@@ -26,6 +29,7 @@ __all__ = [
     "Space",
     "Switch",
     "Trial",
+    "current_trial",
     "load",
     "minimize",
 ]
@@ -35,10 +39,12 @@ _HOMES = {
     **dict.fromkeys(["CMAESwM", "OnePlusOneCMAESwM", "minimize"], "optim"),
     **dict.fromkeys(["Choice", "Float", "Int", "Ordinal", "Repeat", "Switch"], "space.specs"),
     "Space": "space.compiled",
-    "Search": "search.loop",
-    "SearchExhausted": "search.novelty",
-    "Trial": "search.trial",
-    "load": "search.store",
+    "Search": "search.search",
+    "SearchExhausted": "search.records.errors",
+    "Trial": "search.records.trial",
+    "load": "search.stored",
+    "Command": "search.running.command.objective",
+    "current_trial": "search.running.command.inside",
 }
 
 if not TYPE_CHECKING:

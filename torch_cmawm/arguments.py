@@ -44,3 +44,15 @@ def seed(value: Any) -> int:
 def function(name: str, value: Any) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a function, got {value!r}")
+
+
+def finite(name: str, value: Any) -> float:
+    if not math.isfinite(result := number(name, value)):
+        raise ValueError(f"{name} must be finite, got {value!r}")
+    return result
+
+
+def seconds_or_none(name: str, value: Any) -> float | None:
+    if value is not None and (isinstance(value, bool) or not number(name, value) >= 0):
+        raise ValueError(f"{name} must be at least 0 seconds, got {value!r}")
+    return None if value is None else float(value)

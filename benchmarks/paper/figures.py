@@ -28,7 +28,7 @@ def discretised_mean(file: Path, n: int) -> None:
         traces, ends = [], torch.zeros(problem.runs, dtype=torch.int64)
         while not ends.all() and len(traces) < 300 * n:
             trials.step(problem, optimizer)
-            s = optimizer._state
+            s = optimizer._engine.state
             spread = s.sigma * s.a * covariance.deviations(s.factor)
             traces.append((s.best_value, s.sigma, s.mean.abs(), spread))
             over = (optimizer.best_value < problems.TARGET) | trials.collapsed(optimizer)

@@ -40,7 +40,7 @@ def build(problem: Problem, method: str, without: str | None = None, **options: 
 
 def collapsed(optimizer: Any) -> Tensor:
     """Whether the least eigenvalue of σ²C is below the paper's limit."""
-    state = optimizer._state
+    state = optimizer._engine.state
     factor = state.factor.double()
     axes = factor[:, 0] if covariance.is_diagonal(factor) else torch.linalg.svdvals(factor)
     return (state.sigma.double().flatten() * axes.amin(-1)).square() < LEAST_EIGENVALUE
@@ -64,7 +64,7 @@ def evaluations(problem: Problem, optimizer: Any, target: float = TARGET) -> Cou
     at 10^4 N, or 1,000 N for ours on discrete problems; or at five times what the median run
     needed, if that is over 500 N.
     """
-    dear = hasattr(optimizer, "_state") and not problem.continuous
+    dear = hasattr(optimizer, "_engine") and not problem.continuous
     budget = problem.n * (1000 if dear else 10**4)
     needed = torch.zeros(problem.runs, dtype=torch.int64)
     running = torch.ones(problem.runs, dtype=torch.bool)
@@ -77,7 +77,7 @@ def evaluations(problem: Problem, optimizer: Any, target: float = TARGET) -> Cou
         running &= ~solved
         if generation == check:  # a decomposition for every run is dear, so at growing intervals
             check += math.ceil(check / 10)
-            if hasattr(optimizer, "_state"):
+            if hasattr(optimizer, "_engine"):
                 running &= ~collapsed(optimizer)
             if 2 * running.sum() < problem.runs and needed.any():
                 budget = min(budget, max(5 * int(needed[needed > 0].median()), 500 * problem.n))

@@ -48,9 +48,18 @@ def _parser() -> argparse.ArgumentParser:
         searching.add_argument("--workers", type=_at_least(1), help="trials at once (default: 1)")
         searching.add_argument("--seed", type=_at_least(0), help="makes the search repeatable")
         searching.add_argument("--directory", type=Path, help="(default: runs/NAME)")
+    run.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change a value of the config, as in trainer.max_epochs=1; may be repeated",
+    )
+    text = "go on with a stored search although its space has changed"
+    run.add_argument("--extend", action="store_const", const=True, help=text)
     demo.set_defaults(trials=40, workers=1, seed=0, directory=Path("runs/demo"))
 
-    status = add("status", _status, "list a search's trials, even while it runs")
+    status = add("status", _status, "show a search's leaders, even while it runs")
     report = add("report", _report, "write DIR/report.html, even while the search runs")
     for reading in (status, report):
         reading.add_argument("directory", type=Path, metavar="DIR", help="a search directory")
@@ -79,13 +88,17 @@ def _demo(arguments: argparse.Namespace) -> None:
 def _run(arguments: argparse.Namespace) -> None:
     from torch_cmawm.cli.run import run
 
-    flags = {name: vars(arguments)[name] for name in ("trials", "workers", "seed", "directory")}
-    run(arguments.config, {name: value for name, value in flags.items() if value is not None})
+    flags = {n: vars(arguments)[n] for n in ("trials", "workers", "seed", "directory", "extend")}
+    run(
+        arguments.config,
+        {n: value for n, value in flags.items() if value is not None},
+        arguments.set,
+    )
 
 
 def _status(arguments: argparse.Namespace) -> None:
     from torch_cmawm.cli import status
-    from torch_cmawm.search.store import load
+    from torch_cmawm.search.stored import load
 
     printers = {None: status.print_table, "json": status.print_json, "csv": status.print_csv}
     printers[arguments.form](load(arguments.directory))

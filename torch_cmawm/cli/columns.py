@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from torch_cmawm.search.trial import Trial
+from torch_cmawm.search.records.trial import Trial
 from torch_cmawm.space.labels import Path, label, path_name
 
 
@@ -38,3 +38,23 @@ def _natural(name: str) -> list[str]:
     """A list's length comes before its items, and item 2 before item 10."""
     inner = name[4:-1] if name.startswith("len(") else name
     return [part.rjust(9) if part.isdigit() else part for part in re.split(r"[.\[\]]+", inner)]
+
+
+def short_names(names: list[str]) -> dict[str, str]:
+    """Each name without as many of its leading parts as leave it unlike the others."""
+
+    def ending(name: str, count: int) -> str:
+        return name if name.startswith("len(") else ".".join(name.split(".")[-count:])
+
+    short = {}
+    for name in names:
+        counts = range(1 + name.endswith((".name", ".class_path")), name.count(".") + 2)
+        unique = (n for n in counts if sum(ending(o, n) == ending(name, n) for o in names) == 1)
+        short[name] = ending(name, next(unique, 0))
+    return short
+
+
+def seconds(trial: Trial) -> float | None:
+    if trial.started is None or trial.finished is None:
+        return None
+    return round(trial.finished - trial.started, 4)

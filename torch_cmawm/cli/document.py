@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import re
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,11 @@ _MARKS = {  # UTF-32's begins with UTF-16's, so it goes first
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
+_TRY_A_COMMAND = (
+    "(If your own script takes this config, name it in search.command, as in "
+    "'python main.py fit --config {config}'.)"
+)
+_LEGACY = 0xE000  # a byte of an unknown code page is held as this character, plus its value
 _MERGE = "tag:yaml.org,2002:merge"
 _SCALARS = {f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "bool", "null")}
 _CONTAINERS = {f"tag:yaml.org,2002:{kind}" for kind in ("map", "seq")}
@@ -49,30 +55,24 @@ class _Loader(yaml.SafeLoader):
         return node
 
 
-class Dumper(yaml.SafeDumper):
-    """Quotes whatever `_Loader`, or LightningCLI's, would not read as text."""
-
-    def ignore_aliases(self, data: Any) -> bool:
-        return True
-
-
 # PyYAML reads 1e-4 as text, and 2026-01-01 as a date; LightningCLI does neither.
-for _kind in (_Loader, Dumper):
-    _kind.add_implicit_resolver(
-        "tag:yaml.org,2002:float",
-        re.compile(r"^[-+]?(([0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)[eE][-+]?[0-9]+|\.[0-9]+)$"),
-        list("-+0123456789."),
-    )
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float",
+    re.compile(r"^[-+]?(([0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)[eE][-+]?[0-9]+|\.[0-9]+)$"),
+    list("-+0123456789."),
+)
 
 
 class Document:
     """`content` is plain data, in which no two places share an object."""
 
-    def __init__(self, file: Path) -> None:
+    def __init__(self, file: Path, text: str | None = None) -> None:
         self.file = file
         self._lines: dict[Place, int] = {}
         self._count = 0
-        text = self._decode()
+        self._sources: dict[Place, int] = {}
+        self._is_legacy = False
+        text = self._decode() if text is None else text
         try:
             self._loader = _Loader(text)
             root = self._loader.get_single_node()
@@ -84,12 +84,25 @@ class Document:
             raise self._at(line, f"holds the control character {error.character:#04x}") from None
         self.content: Any = None if root is None else self._build(root, (), 0)
 
-    def error(self, place: Place, cause: object) -> ConfigError:
+    def source(self, place: Place) -> int | None:
+        """The same for two places if one is reached through an alias of the other."""
+        return self._sources.get(place)
+
+    def rename(self, old: Place, new: Place) -> None:
+        for table in (self._lines, self._sources) if old != new else ():
+            moved = [place for place in table if place[: len(old)] == old]
+            table.update({(*new, *place[len(old) :]): table[place] for place in moved})
+
+    def warn(self, place: Place, cause: str) -> None:
+        print(f"torch-cmawm: warning: {self.error(place, cause)}", file=sys.stderr)
+
+    def error(self, place: Place, cause: object, command_would_help: bool = False) -> ConfigError:
         known = next(
             place[:n] for n in range(len(place), -1, -1) if place[:n] in self._lines or not n
         )
         where = f"{path_name(place)}: " if place else ""
-        return self._at(self._lines.get(known, 1), f"{where}{cause}")
+        found = self._at(self._lines.get(known, 1), f"{where}{cause}")
+        return ConfigError(f"{found} {_TRY_A_COMMAND}") if command_would_help else found
 
     def check_keys(self, place: Place, given: Iterable[Any], valid: Iterable[str]) -> None:
         valid = list(valid)
@@ -117,12 +130,12 @@ class Document:
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError as error:
-            guess = ", perhaps from a legacy code page such as Windows-1252" * (encoding == "utf-8")
-            raise self._at(
-                data.count(b"\n", 0, error.start) + 1,
-                f"byte {data[error.start]:#04x} is not {encoding.upper()}{guess}; "
-                "save the file as UTF-8",
-            ) from None
+            if encoding != "utf-8" or data.startswith(codecs.BOM_UTF8):
+                cause = f"byte {data[error.start]:#04x} is not {encoding.upper()}"
+                raise self._at(data.count(b"\n", 0, error.start) + 1, cause) from None
+            # Which code page it is cannot be known, and does not matter in comments.
+            self._is_legacy = True
+            text = "".join(chr(byte + _LEGACY * (byte > 127)) for byte in data)
         # Left by editors and by pasting from a web page: marks, Ctrl-Z, and blanks that YAML bars.
         text = re.sub(r"\r\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
         text = "\n".join(line.rstrip("\t \xa0") for line in text.split("\n"))
@@ -130,6 +143,7 @@ class Document:
 
     def _build(self, node: yaml.Node, place: Place, depth: int) -> Any:
         self._lines.setdefault(place, node.start_mark.line + 1)
+        self._sources[place] = id(node)
         self._count += 1
         if self._count > MOST_VALUES:
             raise self.error(place[:1], f"more than {MOST_VALUES:,} values, with aliases expanded")
@@ -144,6 +158,12 @@ class Document:
         return self._mapping(node, place, depth)
 
     def _scalar(self, node: yaml.ScalarNode, place: Place) -> Any:
+        if self._is_legacy and (unknown := re.search(r"[\ue080-\ue0ff]", node.value)):
+            raise self._at(
+                node.start_mark.line + 1,
+                f"byte {ord(unknown[0]) - _LEGACY:#04x} is not UTF-8, perhaps from a legacy code "
+                "page such as Windows-1252; save the file as UTF-8",
+            )
         if node.tag.endswith((":timestamp", ":value")):
             return node.value
         if node.tag not in _SCALARS:
@@ -158,7 +178,7 @@ class Document:
     def _mapping(self, node: yaml.Node, place: Place, depth: int) -> dict[Any, Any]:
         own: dict[Any, Any] = {}
         merged: dict[Any, Any] = {}
-        for key_node, value in node.value:
+        for key_node, value in sorted(node.value, key=lambda pair: pair[0].tag != _MERGE):
             line = key_node.start_mark.line + 1
             if key_node.tag == _MERGE:
                 for source in value.value if isinstance(value, yaml.SequenceNode) else [value]:

@@ -1,62 +1,47 @@
 """Trains a candidate of a Lightning config, with the real LightningCLI building its parts."""
 
 import copy
-import warnings
+from collections.abc import Callable
 from typing import Any
 
-from torch_cmawm.lightning.callback import CandidateCallback
-from torch_cmawm.lightning.objective import seeded, trainer_defaults
+from torch_cmawm.lightning import fitting, internals, trainers
 from torch_cmawm.lightning.packages import package_named_by
-from torch_cmawm.search.trial import Trial
+from torch_cmawm.lightning.seeding import seeded
+from torch_cmawm.search.records.trial import Trial
 
-FIT_ARGUMENTS = ("ckpt_path", "weights_only")
+_FIT_ARGUMENTS = ("ckpt_path", "weights_only")
 
 
-def command_line(config: dict[str, Any], callback: Any = None) -> Any:
-    """A LightningCLI that has read `config`. It builds the parts only if given our callback."""
+def command_line(config: dict[str, Any], finish: Callable[..., Any] | None = None) -> Any:
     package = package_named_by(config["model"]["class_path"])
-
-    class CommandLine(package.cli.LightningCLI):  # type: ignore[name-defined]
-        def _set_seed(self) -> None:
-            if callback is not None:
-                super()._set_seed()
-
-        def instantiate_classes(self) -> None:
-            if callback is not None:
-                super().instantiate_classes()
-
-        def _instantiate_trainer(self, arguments: dict[str, Any], callbacks: list[Any]) -> Any:
-            given = config.get("trainer") or {}
-            own = arguments.get("callbacks") or []
-            ours = trainer_defaults(given, map(type, own if isinstance(own, list) else [own]))
-            unset = {key: value for key, value in ours.items() if given.get(key) is None}
-            return super()._instantiate_trainer({**arguments, **unset}, [*callbacks, callback])
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "LightningCLI's args parameter is intended")
-        return CommandLine(
-            args={k: copy.deepcopy(v) for k, v in config.items() if k not in FIT_ARGUMENTS},
-            run=False,
-            save_config_callback=None,
-            parser_kwargs={"exit_on_error": False},
-        )
+    own = {k: copy.deepcopy(v) for k, v in config.items() if k not in _FIT_ARGUMENTS}
+    return internals.command_line(package, own, finish)
 
 
 class ConfigObjective:
-    def __init__(self, monitor: str) -> None:
-        self._monitor = monitor
+    def __init__(self, monitor: str | None, checkpoint_seconds: float | None) -> None:
+        self._monitor, self._seconds = monitor, checkpoint_seconds
 
     def config(self, trial: Trial) -> dict[str, Any]:
-        """The trial as a LightningCLI config, with a seed that repeats its training."""
+        """The trial as a LightningCLI config, with a seed that repeats its training. In a noisy
+        search that replaces the config's own, or a repeat would tell nothing new."""
         config = dict(trial.params)
-        if config.get("seed_everything", True) is True:
-            config["seed_everything"] = trial._seed
+        if config.get("seed_everything", True) is True or trial.attempt.assignment.is_noisy:
+            config["seed_everything"] = trial.seed
         return config
 
     def __call__(self, trial: Trial) -> None:
         config = self.config(trial)
-        package_named_by(config["model"]["class_path"])  # before the callback takes its bases
-        with seeded(trial._seed):
-            cli = command_line(config, CandidateCallback(trial, self._monitor))
-            extra = {key: config[key] for key in FIT_ARGUMENTS if config.get(key) is not None}
-            cli.trainer.fit(cli.model, datamodule=cli.datamodule, **extra)
+        package = package_named_by(config["model"]["class_path"])  # before the callback's bases
+        callback = fitting.OwnCallback(trial, self._monitor)
+        written = [key for key, item in (config.get("trainer") or {}).items() if item is not None]
+
+        def finish(parsed: dict[str, Any]) -> dict[str, Any]:
+            given = {key: parsed[key] for key in parsed if key in written}
+            ours = trainers.completed(given, trial, package)
+            return {**parsed, **ours, "callbacks": [*ours["callbacks"], callback]}
+
+        with seeded(trial.seed):
+            cli = command_line(config, finish)
+            extra = {key: config[key] for key in _FIT_ARGUMENTS if config.get(key) is not None}
+            fitting.fit(cli.trainer, cli.model, cli.datamodule, trial, self._seconds, **extra)

@@ -41,13 +41,19 @@ def correct_interior(
     deficit = excess.clamp(max=0).sum(0).neg_()  # p'_low + p'_up + p_mid - 1
     free = 1 - 1.5 * alpha
     corrected = (excess.clamp(min=0) * (free / (deficit + free))).add_(alpha / 2)  # p''
-    root_q = torch.special.ndtri(corrected).neg_()
+    root_q = _upper_quantiles(corrected)
     total = root_q.sum(0)
     needed = domain.discrete & (domain.low < nearest) & (nearest < domain.high) & (deficit > 0)
     return (
         torch.where(needed, nearest + (root_q[0] / total - 0.5), mean),
         torch.where(needed, (total * spread).reciprocal_(), a),
     )
+
+
+def _upper_quantiles(probabilities: Tensor) -> Tensor:
+    if probabilities.device.type == "mps":  # which has no ndtri
+        return torch.erfinv((1 - 2 * probabilities).clamp_(max=1 - 1e-7)).mul_(math.sqrt(2))
+    return torch.special.ndtri(probabilities).neg_()
 
 
 def needed_deviation(domain: Domain, parent: Tensor, alpha: float) -> tuple[Tensor, Tensor]:

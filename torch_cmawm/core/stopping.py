@@ -1,5 +1,7 @@
 """Why more generations are useless. Unlike the rest of the core, this reads values on the host."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -84,7 +86,9 @@ def _least(values: Tensor) -> Tensor:
 
 
 def _median(values: Tensor) -> Tensor:
-    return values.median(-1, keepdim=True).values
+    """The lower one, or NaN if any is. `median` itself raises on CUDA in deterministic mode."""
+    ranked, middle = values.sort().values, (values.shape[-1] - 1) // 2
+    return torch.where(ranked[..., -1:].isnan(), math.nan, ranked[..., middle : middle + 1])
 
 
 def _first(tests: dict[str, Tensor]) -> list[str | None]:

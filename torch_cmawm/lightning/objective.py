@@ -1,34 +1,38 @@
 """A ready-made objective: build a model, fit it, and score it."""
 
-import copy
 import io
-import random
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import torch
 
 from torch_cmawm import arguments
-from torch_cmawm.lightning.callback import CandidateCallback
+from torch_cmawm.lightning import fitting, trainers
 from torch_cmawm.lightning.packages import package_of
-from torch_cmawm.search.trial import Misconfigured, Trial
+from torch_cmawm.lightning.rebuilding import rebuilt
+from torch_cmawm.lightning.seeding import seeded
+from torch_cmawm.search.records.errors import Misconfigured
+from torch_cmawm.search.records.trial import Trial
+from torch_cmawm.space.objects import fresh, hidden_range
 
 
 class LightningObjective:
     """Trains each candidate with a new, quiet `Trainer` on one device.
 
-    Python, NumPy and torch are seeded for each trial from the search's seed and the trial's
-    number, and are put back afterwards. So a seeded search repeats, even across a resume.
+    Python, NumPy and torch are seeded with `trial.seed`, and are put back afterwards. So a seeded
+    search repeats, even across a resume.
 
     Args:
         build_model: Takes a candidate's params and returns a `LightningModule`.
         data: A `LightningDataModule`, or a function of the params that returns one; `None` if
             the model has its own loaders.
-        monitor: The metric, logged in validation, that scores a candidate.
+        monitor: The metric, logged in validation, that scores a candidate. By default the
+            search's first objective.
         trainer: A dict of `Trainer` arguments, or a function of the params that returns one.
-            They override ours: one device, and no progress bar, summary, logger or checkpoints.
+            They override ours: one device, no progress bar, summary or checkpoints, and logs in
+            `trial.directory`.
+        checkpoint_seconds: In a search with a directory, a trial saves a checkpoint after an
+            epoch, at most so often, and goes on from there if interrupted. `None` turns that off.
     """
 
     def __init__(
@@ -36,8 +40,9 @@ class LightningObjective:
         build_model: Callable[[Any], Any],
         data: Any = None,
         *,
-        monitor: str,
+        monitor: str | None = None,
         trainer: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]] | None = None,
+        checkpoint_seconds: float | None = 600,
     ) -> None:
         if isinstance(build_model, torch.nn.Module):
             raise TypeError(
@@ -47,81 +52,66 @@ class LightningObjective:
         arguments.function("build_model", build_model)
         if not (data is None or callable(data) or hasattr(data, "train_dataloader")):
             raise TypeError(f"data must be a LightningDataModule or a function, got {data!r}")
-        if not isinstance(monitor, str):
+        if not isinstance(monitor, str | None):
             raise TypeError(f"monitor must be the name of a logged metric, got {monitor!r}")
         if not (trainer is None or callable(trainer) or isinstance(trainer, Mapping)):
             raise TypeError(f"trainer must be a dict of Trainer arguments, got {trainer!r}")
+        if isinstance(trainer, Mapping) and (spec := hidden_range(dict(trainer))) is not None:
+            raise TypeError(
+                f"trainer holds {spec!r}, which is not searched there; put it in the space, and "
+                "make trainer a function of the params"
+            )
         self._build_model, self._data = build_model, data
         self._monitor, self._trainer = monitor, trainer or {}
+        self._seconds = arguments.seconds_or_none("checkpoint_seconds", checkpoint_seconds)
 
     def __call__(self, trial: Trial) -> None:
-        callback = CandidateCallback(trial, self._monitor)
-        with seeded(trial._seed):
+        callback = fitting.OwnCallback(trial, self._monitor)
+        with seeded(trial.seed):
             model = self._build_model(trial.params)
             if (package := package_of(model)) is None:
                 raise Misconfigured(f"build_model must return a LightningModule, got {type(model)}")
-            shared = hasattr(self._data, "train_dataloader") or self._data is None
-            data = self._data if shared else self._data(trial.params)
-            trainer = package.Trainer(**self._trainer_arguments(trial.params, callback))
-            try:
-                trainer.fit(model, datamodule=data)
-            finally:
-                if data is not None:
-                    data.trainer = None  # or a shared one would keep the last model alive
+            data = self._data_for(trial.params)
+            given = trainers.completed(self._arguments_for(trial.params), trial, package)
+            given["callbacks"].append(callback)
+            fitting.fit(package.Trainer(**given), model, data, trial, self._seconds)
 
-    def _trainer_arguments(self, params: Any, callback: CandidateCallback) -> dict[str, Any]:
-        given = dict(self._trainer(params) if callable(self._trainer) else self._trainer)
-        callbacks = given.pop("callbacks", None) or []
-        callbacks = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
-        if not callable(self._trainer):  # early stopping, for one, remembers the last model's score
-            callbacks = copy.deepcopy(callbacks)
-        ours = trainer_defaults(given, map(type, callbacks))
-        return {**ours, **given, "callbacks": [*callbacks, callback]}
+    def _data_for(self, params: Any) -> Any:
+        is_shared = hasattr(self._data, "train_dataloader") or self._data is None
+        return self._data if is_shared else self._data(params)
 
-    def load_best(self, search: Any) -> Any:
-        """The best trial's model, on the CPU and in eval mode, as it was at its best validation.
+    def _arguments_for(self, params: Any) -> Mapping[str, Any]:
+        if not callable(self._trainer):
+            return trainers.copied(self._trainer)
+        return trainers.unshared(self._trainer(params))
 
-        `search` is a `Search`, or what `load(directory)` returned.
+    def load_best(self, search: Any, trial: Trial | None = None) -> Any:
+        """The best trial's model, on the CPU and in eval mode, as it was when it was scored.
+
+        Args:
+            search: A `Search`, or what `load(directory)` returned.
+            trial: Another trial of `search.front`.
         """
-        if not hasattr(search, "_best_weights"):
+        if not (hasattr(search, "weights") and hasattr(search, "front")):
             raise TypeError(f"search must be a Search or the result of load(), got {search!r}")
-        if search.best is None:
+        if not isinstance(trial, Trial | None):
+            raise TypeError(f"trial must be one of search.front, got {trial!r}")
+        if (trial := trial or search.best) is None:
             raise ValueError("the search has no complete trial yet, and so no best model")
-        if (weights := search._best_weights()) is None:
+        ids = {each.attempt.assignment.search_id for each in (trial, *search.front)}
+        if len(ids) > 1 or trial.number not in (front := [each.number for each in search.front]):
             raise ValueError(
-                f"the best trial, {search.best.number}, has no weights: "
-                "it was not trained with a CandidateCallback"
+                f"trial {trial.number} is not on this search's front, so its weights are not kept"
             )
-        model = self._build_model(copy.copy(search.best.params))
-        if hasattr(model, "configure_model"):
-            model.configure_model()
-        state = torch.load(io.BytesIO(weights), map_location="cpu", weights_only=True)
-        getattr(model, "_orig_mod", model).load_state_dict(state)
-        return model.eval()
-
-
-def trainer_defaults(given: Mapping[str, Any], callbacks: Iterable[type]) -> dict[str, Any]:
-    """One device and no output, except what the user's arguments and callbacks call for."""
-    kinds = {base.__name__ for kind in callbacks for base in kind.__mro__}
-    return {
-        "logger": False,
-        "enable_progress_bar": "ProgressBar" in kinds,
-        "enable_checkpointing": "Checkpoint" in kinds,
-        "enable_model_summary": False,
-        "devices": "auto" if "strategy" in given else 1,
-    }
-
-
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices):
-        random.seed(seed)
-        np.random.seed(seed)
-        torch.manual_seed(seed)
-        try:
-            yield
-        finally:
-            random.setstate(python_state)
-            np.random.set_state(numpy_state)
+        if (weights := search.weights(trial)) is None:
+            raise ValueError(
+                f"{'the best trial,' if trial.number == front[0] else 'trial'} {trial.number}, has "
+                "no weights: it was not trained with a CandidateCallback, or their file is gone"
+            )
+        saved = torch.load(io.BytesIO(weights), map_location="cpu", weights_only=True)
+        params = fresh(trial.params)
+        with seeded(trial.seed):  # for what is random and not saved, such as a fixed projection
+            model = self._build_model(params)
+            return rebuilt(
+                model, saved, lambda: (self._data_for(params), self._arguments_for(params))
+            )

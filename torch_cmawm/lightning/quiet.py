@@ -10,6 +10,7 @@ _HINTS = (
     r".*smaller than the logging interval",
     r".*isinstance\(treespec, LeafSpec\)",
     r".*but have no logger configured",
+    r".*`tensorboardX` has been removed",
     r".*GPU available but not used",
 )
 

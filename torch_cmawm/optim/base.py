@@ -1,8 +1,9 @@
 """What the two optimizers share: `ask`, `tell`, `step`, and saving and loading."""
 
+import copy
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -11,22 +12,17 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from torch_cmawm import arguments
-from torch_cmawm.core import covariance as factors
 from torch_cmawm.optim import snapshot
 from torch_cmawm.optim.coordinates import Coordinates
+from torch_cmawm.optim.engine import Engine, generator_for
 
 _MATRICES_AT_PEAK = 7  # N×N tensors alive at once during an update
 
 
 class MarginOptimizer(Optimizer):
-    """A stateful shell round one module of the core, which a subclass names and starts."""
+    """A shell round an `Engine`, which a subclass starts."""
 
     _core: Any
-    _reasons: Any  # the function of `stopping` that goes with it
-    _constants: Any
-    _state: Any
-    _size: int
-    _start: Callable[[Tensor, Tensor, Tensor], None]  # from m, σ and the factor of C
 
     def __init__(
         self,
@@ -37,7 +33,7 @@ class MarginOptimizer(Optimizer):
         maximize: bool,
         batched: bool,
         seed: int | None,
-        dtype: torch.dtype,
+        dtype: torch.dtype | None,
         variant: str,
     ) -> None:
         sigma = arguments.positive("sigma", sigma)
@@ -45,12 +41,9 @@ class MarginOptimizer(Optimizer):
         arguments.one_of("covariance", covariance, ("full", "diagonal"))
         arguments.one_of("maximize", maximize, (False, True))
         arguments.one_of("batched", batched, (False, True))
-        arguments.one_of("dtype", dtype, (torch.float64, torch.float32))
         arguments.one_of("variant", variant, ("default", "paper"))
-        seed = None if seed is None else arguments.seed(seed)
-        if not isinstance(params, Tensor):
-            params = [dict(item) if isinstance(item, dict) else item for item in params]  # type: ignore[assignment]
-        super().__init__(params, {"sigma": sigma})
+        self._seed = None if seed is None else arguments.seed(seed)
+        super().__init__(_own_groups(params), {"sigma": sigma})
         self._coordinates = coordinates = Coordinates(self.param_groups, batched, dtype)
         self._diagonal, self._maximize = covariance == "diagonal", maximize
         if not self._diagonal:
@@ -62,59 +55,34 @@ class MarginOptimizer(Optimizer):
             "dimensions": coordinates.domain.n,
             "covariance": covariance,
             "maximize": maximize,
-            "dtype": str(dtype),
+            "dtype": str(coordinates.dtype),
             "variant": variant,
             "margin": self._margin,
             "domain": coordinates.fingerprint,
         }
-        self._pending: Any = None
-        device = coordinates.device
-        self._generator = torch.Generator("cpu" if device.type == "meta" else device)
-        if seed is None:  # so that torch.manual_seed makes a script repeatable
-            seed = int(torch.randint(2**62, (), device="cpu"))
-        self._generator.manual_seed(seed)
 
-    def _initial_distribution(self) -> tuple[Tensor, Tensor, Tensor]:
-        """m, σ and the factor of C, which carries the ratios of the groups' sigmas."""
-        spread = self._coordinates.spread
-        sigma = spread.amax(-1, keepdim=True)
-        return self._coordinates.start, sigma, factors.make_factor(spread / sigma, self._diagonal)
-
-    def _normal(self, count: int) -> Tensor:
+    def _start(self, constants: Any) -> None:
         c = self._coordinates
-        # Single precision is drawn several times faster, and is ample for a random direction.
-        shape = (c.runs, count, c.domain.n)
-        z = torch.randn(shape, generator=self._generator, dtype=torch.float32, device=c.device)
-        return z.to(c.dtype)
+        engine = Engine(self._settings["optimizer"], constants, c, generator_for(c, self._seed))
+        self._engine = engine.start(*c.initial_distribution(self._diagonal))
 
     def _public(self, tensor: Tensor) -> Tensor:
         return tensor if self._coordinates.batched else tensor[0]
 
     def ask(self) -> Tensor:
         """Valid candidates, (λ, N) or (R, λ, N). They stay the same until `tell`."""
-        if self._pending is None:
-            with torch.inference_mode():
-                z = self._normal(self._size)
-                self._pending = self._core.sample(self._constants, self._state, z)
-        return self._public(self._coordinates.candidates(self._pending.x))
+        return self._public(self._engine.ask())
 
     def tell(self, values: Any) -> None:
         """Updates the distribution from the candidates' values, (λ,) or (R, λ). NaN ranks last."""
-        if self._pending is None:
+        c, engine = self._coordinates, self._engine
+        if engine.pending is None:
             raise RuntimeError("tell() was called before ask(): no candidates are waiting")
-        with torch.inference_mode():
-            values = self._read_values(values)
-            self._state = self._core.update(self._constants, self._state, self._pending, values)
-        self._pending = None
-
-    def _read_values(self, given: Any) -> Tensor:
-        c = self._coordinates
-        values = as_values(given, c.device)
-        shape = (c.runs, self._size) if c.batched else (self._size,)
-        if values.shape != shape and not (self._size == 1 and values.shape == shape[:-1]):
+        values = as_values(values, c.device)
+        shape = (c.runs, engine.size) if c.batched else (engine.size,)
+        if values.shape != shape and not (engine.size == 1 and values.shape == shape[:-1]):
             raise ValueError(f"values must have shape {shape}, got {tuple(values.shape)}")
-        values = values.reshape(c.runs, 1, self._size)
-        return -values if self._maximize else values
+        engine.tell(-values if self._maximize else values)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
         """One generation: writes each candidate into the parameters, and calls `closure()`.
@@ -128,7 +96,7 @@ class MarginOptimizer(Optimizer):
         try:
             values = []
             for candidate in self.ask().unbind(-2):
-                self._write(candidate)
+                c.write(candidate)
                 value = as_values(closure(), c.device, "the closure's result")
                 if value.numel() != c.runs:
                     raise ValueError(
@@ -137,13 +105,8 @@ class MarginOptimizer(Optimizer):
                 values.append(value.reshape(c.runs).clone())  # it may be a view of a parameter
             self.tell(self._public(torch.stack(values, -1)))
         finally:
-            self._write(self.best_x)
+            c.write(self.best_x)
         return self.best_value
-
-    @torch.no_grad()
-    def _write(self, x: Tensor) -> None:
-        for param, value in zip(self._coordinates.params, self.unflatten(x), strict=True):
-            param.copy_(value)
 
     def unflatten(self, x: Tensor) -> list[Tensor]:
         """(..., N) as tensors of the parameters' types and shapes (without R), after `...`."""
@@ -156,35 +119,43 @@ class MarginOptimizer(Optimizer):
     @property
     def best_x(self) -> Tensor:
         """The best candidate so far, (N,) or (R, N); the encoded start before any `tell`."""
-        return self._public(self._coordinates.candidates(self._state.best)[:, 0])
+        return self._public(self._coordinates.candidates(self._engine.state.best)[:, 0])
 
     @property
     def best_value(self) -> Tensor:
         """The value of `best_x`; infinitely bad before any `tell`."""
-        return self._public(self._state.best_value[:, 0, 0] * (-1 if self._maximize else 1))
+        return self._public(self._engine.state.best_value[:, 0, 0] * (-1 if self._maximize else 1))
 
     @property
     def mean(self) -> Tensor:
         """The mean of the distribution, (N,) or (R, N). It need not be a valid candidate."""
-        return self._public(self._coordinates.position(self._state.mean)[:, 0])
+        return self._public(self._coordinates.position(self._engine.state.mean)[:, 0])
 
     def stop_reason(self) -> Any:
-        """`None`, or why more generations are useless; a list when batched. It synchronises."""
-        reasons = type(self)._reasons(self._constants, self._state, self._coordinates.spread)
+        """`None`, or why more generations are useless; a list when batched. A reason, once given,
+        stays. It synchronises."""
+        reasons = self._engine.reasons()
         return reasons if self._coordinates.batched else reasons[0]
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that a resumed run needs; `torch.load(weights_only=True)` reads it."""
-        return snapshot.save(self._settings, self._state, self._pending, self._generator)
+        # Optimizer runs its hooks only inside methods that we must replace, so we read its lists.
+        for hook in self._optimizer_state_dict_pre_hooks.values():
+            hook(self)
+        saved = snapshot.save(self._settings, self._engine)
+        return self._edited(saved, self._optimizer_state_dict_post_hooks)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resumes from `state_dict()`, of an optimizer built with the same arguments."""
-        blank = self._core.sample(
-            self._constants, self._state, self._state.mean.expand(-1, self._size, -1)
-        )
-        self._state, self._pending, self._generator = snapshot.restore(
-            state_dict, self._settings, self._state, blank, self._generator.device
-        )
+        saved = self._edited(copy.copy(state_dict), self._optimizer_load_state_dict_pre_hooks)
+        snapshot.restore(saved, self._settings, self._engine)
+        for hook in self._optimizer_load_state_dict_post_hooks.values():
+            hook(self)
+
+    def _edited(self, saved: dict[str, Any], hooks: Mapping[int, Any]) -> dict[str, Any]:
+        for hook in hooks.values():
+            saved = saved if (result := hook(self, saved)) is None else result
+        return saved
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if hasattr(self, "_coordinates"):
@@ -194,6 +165,19 @@ class MarginOptimizer(Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         # Optimizer's own keeps only its three attributes, so a copy would lose the search.
         return dict(vars(self))
+
+
+def _own_groups(params: ParamsT) -> Any:
+    """`Optimizer` writes into the dicts that it is given."""
+    if isinstance(params, Tensor):
+        return params
+    return [dict(item) if isinstance(item, dict) else item for item in params]
+
+
+def read_groups(params: ParamsT, sigma: float) -> list[dict[str, Any]]:
+    """As an optimizer would hold them."""
+    defaults = {"sigma": arguments.positive("sigma", sigma)}
+    return Optimizer(_own_groups(params), defaults).param_groups
 
 
 def as_values(given: Any, device: torch.device, name: str = "values") -> Tensor:
@@ -213,7 +197,7 @@ def as_values(given: Any, device: torch.device, name: str = "values") -> Tensor:
     if device.type == "mps":  # which has no float64
         values = values.float()
     elif not values.is_floating_point():
-        values = values.double()
+        values = values.to(device).double()
     return (values.detach() if values.requires_grad else values).to(device)
 
 

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_cmawm import arguments
+from torch_cmawm.core.covariance import make_factor
 from torch_cmawm.core.encoding import make_domain
 from torch_cmawm.optim.fold import Fold
 from torch_cmawm.optim.groups import OPTIONS, Axes, read_axes
@@ -18,11 +20,14 @@ _LARGEST = {torch.float64: 1e150, torch.float32: 1e30}  # bounds where the user 
 class Coordinates:
     """Lays all parameters end to end as (R, 1, N), with discrete values counted in steps."""
 
-    def __init__(self, groups: list[dict[str, Any]], batched: bool, dtype: torch.dtype) -> None:
+    def __init__(
+        self, groups: list[dict[str, Any]], batched: bool, dtype: torch.dtype | None
+    ) -> None:
         self.params: list[Tensor] = [param for group in groups for param in group["params"]]
-        self.batched, self.dtype = batched, dtype
+        self.batched = batched
         self._check_params(groups)
         self.device = self.params[0].device
+        self.dtype = dtype = _checked_dtype(dtype, self.device)
         self.runs = len(self.params[0]) if batched else 1
         self.shapes = [param.shape[batched:] for param in self.params]
         self.sizes = [math.prod(shape) for shape in self.shapes]
@@ -86,6 +91,16 @@ class Coordinates:
     def _place(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.dtype).to(self.device)
 
+    def initial_distribution(self, diagonal: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """m, σ and the factor of C, which carries the ratios of the groups' sigmas."""
+        sigma = self.spread.amax(-1, keepdim=True)
+        return self.start, sigma, make_factor(self.spread / sigma, diagonal)
+
+    @torch.no_grad()
+    def write(self, x: Tensor) -> None:
+        for param, value in zip(self.params, self.unflatten(x), strict=True):
+            param.copy_(value)
+
     def candidates(self, encoded: Tensor) -> Tensor:
         """A new tensor of the values that encoded points stand for."""
         if self._fold is not None:
@@ -95,7 +110,7 @@ class Coordinates:
         else:
             values = encoded + self._origin  # a copy, in which -0.0 has become 0.0
         for part, table in self._tables:
-            values[..., part] = table.take(encoded[..., part].long())
+            values[..., part] = table[encoded[..., part].long()]
         return values
 
     def position(self, point: Tensor) -> Tensor:
@@ -105,7 +120,7 @@ class Coordinates:
         for part, table in self._tables:
             below = point[..., part].floor().clamp(0, max(len(table) - 2, 0))
             above = (below + 1).clamp(max=len(table) - 1)
-            ends = table.take(below.long()), table.take(above.long())
+            ends = table[below.long()], table[above.long()]
             values[..., part] = torch.lerp(*ends, point[..., part] - below)
         return values
 
@@ -122,6 +137,15 @@ class Coordinates:
                 part = (part - 0.5).ceil() if param.dtype != torch.bool else part > 0.5
             tensors.append(part.to(param.dtype).reshape((*x.shape[:-1], *size)))
         return tensors
+
+
+def _checked_dtype(dtype: Any, device: torch.device) -> torch.dtype:
+    if dtype is None:
+        return torch.float32 if device.type == "mps" else torch.float64
+    arguments.one_of("dtype", dtype, (torch.float64, torch.float32))
+    if dtype == torch.float64 and device.type == "mps":
+        raise ValueError("dtype=torch.float64 does not exist on Apple's GPUs; use torch.float32")
+    return torch.float64 if dtype == torch.float64 else torch.float32
 
 
 def _round_inward(low: Tensor, high: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

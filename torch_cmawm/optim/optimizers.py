@@ -1,14 +1,10 @@
 """The two optimizers."""
 
-import math
-from typing import Any
-
 import torch
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_cmawm import arguments
-from torch_cmawm.core import one_plus_one, population, stopping
+from torch_cmawm.core import one_plus_one, population
 from torch_cmawm.optim.base import MarginOptimizer
 
 
@@ -28,7 +24,7 @@ class CMAESwM(MarginOptimizer):
         maximize: Whether larger values are better.
         batched: Whether the first axis of every parameter counts independent runs.
         seed: For a private generator; by default drawn once from torch's global one.
-        dtype: Of the state and of `ask()`.
+        dtype: Of the state and of `ask()`: float64, or on Apple's GPUs float32, by default.
         variant: `"default"`, or `"paper"` for the published equations and defaults.
         post_process: False leaves out the paper's rescaling for wholly discrete problems.
 
@@ -41,7 +37,6 @@ class CMAESwM(MarginOptimizer):
     """
 
     _core = population
-    _reasons = stopping.population_reasons
 
     def __init__(
         self,
@@ -54,7 +49,7 @@ class CMAESwM(MarginOptimizer):
         maximize: bool = False,
         batched: bool = False,
         seed: int | None = None,
-        dtype: torch.dtype = torch.float64,
+        dtype: torch.dtype | None = None,
         variant: str = "default",
         post_process: bool = True,
     ) -> None:
@@ -63,15 +58,11 @@ class CMAESwM(MarginOptimizer):
         arguments.one_of("post_process", post_process, (False, True))
         super().__init__(params, sigma, margin, covariance, maximize, batched, seed, dtype, variant)
         domain = self._coordinates.domain
-        self._constants = population.make_constants(
+        constants = population.make_constants(
             domain, self._variant, population_size, self._margin, self._diagonal, post_process
         )
-        self._size = self._constants.size
-        self._settings.update(population_size=self._size, post_process=post_process)
-        self._start(*self._initial_distribution())
-
-    def _start(self, mean: Tensor, sigma: Tensor, factor: Tensor) -> None:
-        self._state = population.start(self._constants, mean, sigma, factor)
+        self._settings.update(population_size=constants.size, post_process=post_process)
+        self._start(constants)
 
 
 class OnePlusOneCMAESwM(MarginOptimizer):
@@ -91,8 +82,6 @@ class OnePlusOneCMAESwM(MarginOptimizer):
     """
 
     _core = one_plus_one
-    _reasons = stopping.one_plus_one_reasons
-    _size = 1
 
     def __init__(
         self,
@@ -104,7 +93,7 @@ class OnePlusOneCMAESwM(MarginOptimizer):
         maximize: bool = False,
         batched: bool = False,
         seed: int | None = None,
-        dtype: torch.dtype = torch.float64,
+        dtype: torch.dtype | None = None,
         variant: str = "default",
         post_process: bool = True,
         discretize_mean: bool = True,
@@ -113,15 +102,8 @@ class OnePlusOneCMAESwM(MarginOptimizer):
         arguments.one_of("discretize_mean", discretize_mean, (False, True))
         super().__init__(params, sigma, margin, covariance, maximize, batched, seed, dtype, variant)
         domain = self._coordinates.domain
-        self._constants = one_plus_one.make_constants(
+        constants = one_plus_one.make_constants(
             domain, self._variant, self._margin, self._diagonal, discretize_mean, post_process
         )
         self._settings.update(post_process=post_process, discretize_mean=discretize_mean)
-        self._start(*self._initial_distribution())
-
-    def _start(self, mean: Tensor, sigma: Tensor, factor: Tensor) -> None:
-        self._state = one_plus_one.start(self._constants, mean, sigma, factor, self._normal(1))
-
-    def _read_values(self, given: Any) -> Tensor:
-        values = super()._read_values(given).to(self._coordinates.dtype)
-        return values.nan_to_num(math.inf, math.inf, -math.inf)
+        self._start(constants)

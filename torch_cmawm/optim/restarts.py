@@ -5,7 +5,6 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -13,9 +12,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_cmawm import arguments
-from torch_cmawm.core import covariance, population
-from torch_cmawm.optim.base import MarginOptimizer, as_values
-from torch_cmawm.optim.optimizers import CMAESwM, OnePlusOneCMAESwM
+from torch_cmawm.core import covariance, one_plus_one, population
+from torch_cmawm.optim.base import as_values, read_groups
+from torch_cmawm.optim.coordinates import Coordinates
+from torch_cmawm.optim.engine import Engine, generator_for
 
 _LARGEST_FULL = 2000  # dimensions; beyond it a full covariance learns too slowly to pay
 _MOST_GROWTH = 64  # of the population
@@ -63,12 +63,14 @@ def minimize(
     if target is not None and math.isnan(target := arguments.number("target", target)):
         raise ValueError("target must be a number, got nan")
     arguments.one_of("method", method, ("auto", "one-plus-one", "population"))
-    first = OnePlusOneCMAESwM(params, sigma, covariance="diagonal", seed=seed)
-    restarts = _Restarts(fn, first, max_evals, -math.inf if target is None else target)
+    seed = None if seed is None else arguments.seed(seed)
+    coordinates = Coordinates(read_groups(params, sigma), False, None)
+    goal = -math.inf if target is None else target
+    restarts = _Restarts(fn, coordinates, generator_for(coordinates, seed), max_evals, goal)
     try:
         restarts.run(method)
     finally:
-        first._write(restarts.x)
+        coordinates.write(restarts.x)
     reached = target is not None and restarts.value <= target
     return Result(restarts.x, restarts.value, restarts.evals, "target" if reached else "max_evals")
 
@@ -79,20 +81,26 @@ class _Restarts:
     easy function needs, and lets one finish each run whose discrete values have settled."""
 
     def __init__(
-        self, fn: Callable[[Tensor], Any], template: MarginOptimizer, budget: int, target: float
+        self,
+        fn: Callable[[Tensor], Any],
+        coordinates: Coordinates,
+        generator: torch.Generator,
+        budget: int,
+        target: float,
     ) -> None:
-        self._fn, self._template, self._budget, self._target = fn, template, budget, target
-        self._coordinates = template._coordinates
-        self._diagonal = self._coordinates.domain.n > _LARGEST_FULL
-        self.x, self.value, self.evals = template.best_x, math.inf, 0
-        self._best = template._state.best  # `x` in the core's coordinates
+        self._fn, self._budget, self._target = fn, budget, target
+        self._coordinates, self._generator = coordinates, generator
+        self._diagonal = coordinates.domain.n > _LARGEST_FULL
+        self._first = self._new(1, *coordinates.initial_distribution(True))
+        self._best = self._first.state.best  # `x` in the core's coordinates
+        self.x, self.value, self.evals = coordinates.candidates(self._best)[0, 0], math.inf, 0
 
     @property
     def _over(self) -> bool:
         return self.evals >= self._budget or self.value <= self._target
 
     def run(self, method: str) -> None:
-        start, sigma, scales = self._template._initial_distribution()
+        start, sigma, scales = self._coordinates.initial_distribution(True)
         factor = covariance.make_factor(scales, self._diagonal)
         usual = 1 if method == "one-plus-one" else population.default_size(start.shape[-1])
         size, finish = usual, method == "auto"
@@ -110,19 +118,21 @@ class _Restarts:
     def _elsewhere(self) -> Tensor:
         c = self._coordinates
         low, high = ((c.start + side * c.spread).clamp(*c.box) for side in (-2, 2))
-        return torch.lerp(low, high, torch.special.ndtr(self._template._normal(1)))
+        return torch.lerp(low, high, torch.special.ndtr(self._first.normal(1)))
 
-    def _new(self, size: int, mean: Tensor, sigma: Tensor, factor: Tensor) -> MarginOptimizer:
-        kind: Any = OnePlusOneCMAESwM if size == 1 else partial(CMAESwM, population_size=size)
-        form = "diagonal" if self._diagonal else "full"
-        optimizer: MarginOptimizer = kind(self._template.param_groups, covariance=form, seed=0)
-        optimizer._generator = self._template._generator
-        optimizer._start(mean, sigma, factor)
-        return optimizer
+    def _new(self, size: int, mean: Tensor, sigma: Tensor, factor: Tensor) -> Engine:
+        c, diagonal = self._coordinates, self._diagonal
+        constants: Any = (
+            one_plus_one.make_constants(c.domain, one_plus_one.DEFAULT, diagonal=diagonal)
+            if size == 1
+            else population.make_constants(c.domain, population.DEFAULT, size, diagonal=diagonal)
+        )
+        algorithm = "one_plus_one" if size == 1 else "population"
+        return Engine(algorithm, constants, c, self._generator).start(mean, sigma, factor)
 
-    def _descend(self, optimizer: MarginOptimizer, finish: bool) -> None:
+    def _descend(self, optimizer: Engine, finish: bool) -> None:
         """One run, until it stops, or gains too little to catch up with the best run."""
-        domain, size = self._coordinates.domain, optimizer._size
+        domain, size = self._coordinates.domain, optimizer.size
         window = 5 * domain.n + 20 if size == 1 else 5 + 5 * domain.n // size
         leaders: deque[float] = deque(maxlen=window)
         # Bits are left out: they settle by their mean's moving away, not by narrowing.
@@ -132,7 +142,7 @@ class _Restarts:
             leader = self._generation(optimizer)
             if self._over:
                 return
-            state = optimizer._state
+            state = optimizer.state
             if finish and not (integers & (state.sigma * state.deviations >= _SETTLED)).any():
                 return self._descend(self._new(1, state.best, state.sigma, state.factor), False)
             leaders.append(min(leader, leaders[-1]) if size == 1 and leaders else leader)
@@ -141,14 +151,14 @@ class _Restarts:
                 least, usual = recent[0], recent[-1 if size == 1 else window * 3 // 4]
                 if not usual - least > max(0.03 * (least - self.value), 1e-12 * abs(least)):
                     return
-                if generation % 16 == 0 and optimizer.stop_reason():
+                if generation % 16 == 0 and optimizer.reasons()[0]:
                     return
 
-    def _generation(self, optimizer: MarginOptimizer) -> float:
+    def _generation(self, optimizer: Engine) -> float:
         """Returns the best value of the generation. The budget may cut the last one short."""
         if self._over:
             return math.inf
-        x = optimizer.ask()[: self._budget - self.evals]
+        x = optimizer.ask()[0, : self._budget - self.evals]
         values = as_values(self._fn(x.clone()), x.device, "fn's result")
         if values.shape != (len(x),):
             raise ValueError(f"fn must return shape ({len(x)},), got {tuple(values.shape)}")
@@ -156,7 +166,7 @@ class _Restarts:
         least, index = values.nan_to_num(math.inf, math.inf, -math.inf).min(0)
         if (leader := float(least)) < self.value:
             self.x, self.value = x[index], leader
-            self._best = optimizer._pending.x[:, index, None].clone()
+            self._best = optimizer.pending.x[:, index, None].clone()
         if not self._over:
             optimizer.tell(values)
         return leader

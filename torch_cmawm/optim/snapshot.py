@@ -6,25 +6,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_cmawm.optim.engine import Engine
+
 FORMAT = 1
 
 
-def save(
-    settings: dict[str, Any], state: Any, pending: Any, generator: torch.Generator
-) -> dict[str, Any]:
+def save(settings: dict[str, Any], engine: Engine) -> dict[str, Any]:
+    pending, generator = engine.pending, engine.generator
     return {
         "format": FORMAT,
         "settings": dict(settings),
-        "state": _copy(state),
+        "state": _copy(engine.state),
         "pending": None if pending is None else _copy(pending),
         "generator": {"device": generator.device.type, "state": generator.get_state()},
+        "reasons": list(engine.given_reasons),  # optional, as it was added within the format
     }
 
 
-def restore(
-    saved: Any, settings: dict[str, Any], state: Any, sample: Any, device: torch.device
-) -> tuple[Any, Any, torch.Generator]:
-    """The state, pending sample and generator; `state` and `sample` show what to expect."""
+def restore(saved: Any, settings: dict[str, Any], engine: Engine) -> None:
+    """Changes nothing unless all of it fits."""
     if not isinstance(saved, dict) or not isinstance(saved.get("format"), int):
         raise ValueError("state_dict was not made by a torch_cmawm optimizer: it has no format")
     if saved["format"] > FORMAT:
@@ -39,10 +39,15 @@ def restore(
                 raise ValueError("state_dict was saved with other kinds, bounds, steps or values")
             if theirs != ours:
                 raise ValueError(f"state_dict was saved with {name}={theirs!r}, not {ours!r}")
-        pending = None if saved["pending"] is None else _like(sample, saved["pending"])
-        return _like(state, saved["state"]), pending, _generator(saved["generator"], device)
-    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+        pending = saved["pending"] and _like(engine.blank_sample(), saved["pending"])
+        state = _like(engine.state, saved["state"])
+        generator = _generator(saved["generator"], engine.generator.device)
+        runs = range(engine.coordinates.runs)
+        reasons = [saved["reasons"][run] if "reasons" in saved else None for run in runs]
+    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(f"state_dict is damaged: {error!r}") from error
+    engine.state, engine.pending, engine.generator = state, pending, generator
+    engine.given_reasons = reasons
 
 
 def _copy(record: Any) -> dict[str, Any]:

@@ -14,17 +14,6 @@ from torch_cmawm.space.specs import Choice, Float, Gene, Int, Range
 Distributions = Mapping[str, BaseDistribution]
 
 
-def widen(known: Any, seen: Any) -> Any:
-    """A distribution that holds both. Optuna lets a name change only its ends and its step."""
-    if known is None or known == seen or isinstance(seen, CategoricalDistribution):
-        return seen
-    shift = 0 if seen.step is None else (known.low - seen.low) / seen.step
-    aligned = known.step == seen.step and math.isclose(shift, round(shift), abs_tol=1e-8)
-    step = seen.step if aligned else 1 if isinstance(seen, IntDistribution) else None
-    low, high = min(known.low, seen.low), max(known.high, seen.high)
-    return type(seen)(low, high, log=seen.log, step=step)
-
-
 def spec_of(distribution: Any) -> Range | Choice | None:
     """`None` for what we leave to Optuna: a single value, or a range beyond our limits."""
     if distribution.single():
@@ -55,20 +44,28 @@ class StudySpace:
         )
 
     def key(self, params: Mapping[str, Any]) -> Key:
-        return tuple(self._gene(n, params[n]) if n in params else None for n in self._specs)
+        return tuple(self.gene_of(n, params[n]) if n in params else None for n in self._specs)
 
-    def _gene(self, name: str, value: Any) -> Gene:
-        """The nearest one: an enqueued value may lie outside its range."""
+    def gene_of(self, name: str, value: Any) -> Gene:
+        """It lies outside the range if the value does: one that was enqueued, or is from before
+        the range was narrowed."""
         spec = self._specs[name]
         if isinstance(spec, Choice):
             return int(self.distributions[name].to_internal_repr(value))
-        value = min(max(value, spec.low), spec.high)
-        return float(value) if spec.step is None else round((value - spec.low) / spec.step)
+        value = spec.low if spec.log and value <= 0 else value
+        if spec.step is None:
+            return float(value)
+        steps = (value - spec.low) / spec.step
+        return round(steps) if spec.low <= value <= spec.high else steps
+
+    def holds(self, params: Mapping[str, Any]) -> bool:
+        ranges = ((params.get(n), s) for n, s in self._specs.items() if isinstance(s, Range))
+        return all(value is None or spec.low <= value <= spec.high for value, spec in ranges)
 
     def params(self, key: Key) -> dict[str, Any]:
         return {
             name: self.distributions[name].to_external_repr(
-                gene if isinstance(spec, Choice) else spec._value(gene)
+                gene if isinstance(spec, Choice) else spec.value_of(gene)
             )
             for (name, spec), gene in zip(self._specs.items(), key, strict=True)
             if gene is not None
@@ -83,8 +80,8 @@ def _condition(index: int, specs: Sequence[Range | Choice], genes: np.ndarray) -
     present = ~np.isnan(genes[:, index])
     if present.all() or not present.any():
         return None
-    for parent in sorted(range(index), key=lambda i: specs[i]._count or math.inf):
-        values, count = genes[:, parent], specs[parent]._count
+    for parent in sorted(range(index), key=lambda i: specs[i].count or math.inf):
+        values, count = genes[:, parent], specs[parent].count
         first, last = values[present].min(), values[present].max()
         if count is None or not np.array_equal((first <= values) & (values <= last), present):
             continue

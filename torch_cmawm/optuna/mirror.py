@@ -1,4 +1,4 @@
-"""Keeps our algorithm abreast of a study, whose storage is the only lasting record."""
+"""Keeps a planner abreast of a study, whose storage is the only lasting record."""
 
 import math
 from collections.abc import Sequence
@@ -7,22 +7,25 @@ from typing import Any
 import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
-from torch_cmawm.optuna.inference import Distributions, StudySpace, widen
-from torch_cmawm.search.algorithms import Screened, proposals_of, small_tensors
-from torch_cmawm.search.history import History
-from torch_cmawm.search.novelty import SearchExhausted, first_new
-from torch_cmawm.search.pruning import Losses, as_if_finished
-from torch_cmawm.space.layout import Key
+from torch_cmawm.optuna.inference import Distributions, StudySpace
+from torch_cmawm.optuna.ranges import CurrentRange
+from torch_cmawm.search.deciding.planner import Planner, Strategy
+from torch_cmawm.search.records.errors import SearchExhausted
+from torch_cmawm.search.records.goal import Goal, Limit
+from torch_cmawm.search.records.messages import Outcome, Record, Standing
 
 _WITNESSES = 500  # the latest trials, from which conditions are inferred
+_LARGEST = 1e280  # Optuna takes infinite values
 
 
 class Mirror:
-    """Row i of the history is the study's trial i."""
+    """Record i of the planner is the study's trial i."""
 
-    def __init__(self, seed: int, sign: int) -> None:
-        self._seed, self._sign = seed, sign
-        self._distributions: dict[str, Any] = {}
+    def __init__(self, seed: int, modes: Sequence[str]) -> None:
+        self._seed = seed
+        self._goal = Goal(tuple(modes), tuple(f"value {i}" for i in range(len(modes))))
+        self._ranges: dict[str, CurrentRange] = {}
+        self._constraints: set[str] = set()
         self._noted: set[int] = set()
         self._witnesses: list[FrozenTrial] = []
         self._proposed: dict[int, dict[str, Any]] = {}  # to trials that are still open
@@ -34,14 +37,21 @@ class Mirror:
         for trial in trials:
             if trial.number in self._noted:
                 continue
+            is_over = trial.state.is_finished()
             for name, seen in trial.distributions.items():
-                self._distributions[name] = widen(self._distributions.get(name), seen)
-            if trial.state.is_finished():
+                known = self._ranges.setdefault(name, CurrentRange())
+                if is_over:
+                    known.note(seen)
+                elif known.distribution is None:
+                    known.widen(seen)
+            if is_over:
                 self._noted.add(trial.number)
+                self._constraints.update(_constraints(trial))
                 if trial.state == TrialState.COMPLETE or trial.intermediate_values:
                     self._witnesses = [*self._witnesses[1 - _WITNESSES :], trial]
                     self._doubted |= self._contradicts(trial)
-        return {name: d for name, d in self._distributions.items() if not d.single()}
+        current = {name: known.distribution for name, known in self._ranges.items()}
+        return {name: each for name, each in current.items() if not each.single()}
 
     def _contradicts(self, trial: FrozenTrial) -> bool:
         if self._space is None:
@@ -57,62 +67,73 @@ class Mirror:
         if not len(space.layout):
             return {}
         self._catch_up(space, trials, number)
-        random = np.random.default_rng([self._seed, 2, number])
-        proposals = proposals_of(self._algorithm, self._history, random)
         try:
-            key = first_new(self._history, proposals, lambda key: True, set(), random)
+            key = self._planner.propose()
         except SearchExhausted:  # a study runs for as many trials as it was told to
-            key = space.layout.key(space.layout.from_unit_cube(random.random(len(space.layout))))
-        self._place(number, key)
+            unit = np.random.default_rng([self._seed, 3, number]).random(len(space.layout))
+            key = space.layout.key(space.layout.from_unit_cube(unit))
         self._proposed[number] = space.params(key)
+        self._place(space, number, self._proposed[number])
         return dict(self._proposed[number])
 
     def _current_space(self, distributions: Distributions) -> StudySpace:
-        """If the space has changed, the algorithm starts over and is told all trials again."""
-        old = self._space
-        changed = old is None or old.distributions != distributions
+        """If the space or the constraints have changed, the planner is told all trials again."""
+        old, limits = self._space, tuple(Limit(n, "max", 0.0) for n in sorted(self._constraints))
+        changed = old is None or old.distributions != distributions or limits != self._goal.limits
         if old is not None and not changed and not self._doubted:
             return old
         space, self._doubted = StudySpace(distributions, self._witnesses), False
         if old is None or changed or space.layout.dimensions != old.layout.dimensions:
-            self._history, self._open = History(space.layout), set[int]()
-            self._best_loss, self._best_curve = math.inf, list[tuple[int, float]]()
-            if len(space.layout):
-                with small_tensors():
-                    self._algorithm = Screened(space.layout, self._seed)
+            self._goal = Goal(self._goal.modes, self._goal.names, limits)
+            self._planner = Planner(space.layout, self._goal, Strategy(), self._seed)
+            self._planner.resume([], Standing(), None)
+            self._open: set[int] = set()
         self._space = space
         return space
 
     def _catch_up(self, space: StudySpace, trials: Sequence[FrozenTrial], number: int) -> None:
         for trial in trials:
-            fresh = trial.number >= len(self._history)
+            fresh = trial.number >= len(self._planner.records)
             if trial.state.is_finished() and (fresh or trial.number in self._open):
-                self._place(trial.number, space.key(trial.params))
-                loss, share = self._loss(trial)
-                self._history.losses[trial.number], point = loss, self._history.points[trial.number]
-                self._history.pruned[trial.number] = share < 1
-                with small_tensors():
-                    self._algorithm.tell(trial.number, point, loss, share)
+                self._planner.conclude(
+                    self._place(space, trial.number, trial.params, self._outcome(trial))
+                )
                 self._open.discard(trial.number)
                 self._proposed.pop(trial.number, None)
             elif trial.number in self._open or (fresh and trial.number < number):
-                params = self._proposed.get(trial.number, {}) | trial.params
-                self._place(trial.number, space.key(params))
+                self._place(
+                    space, trial.number, self._proposed.get(trial.number, {}) | trial.params
+                )
 
-    def _place(self, number: int, key: Key) -> None:
-        while len(self._history) <= number:
-            self._open.add(len(self._history))
-            self._history.add((None,) * len(key))
-        self._history.move(number, key)
+    def _place(
+        self, space: StudySpace, number: int, params: dict[str, Any], outcome: Outcome | None = None
+    ) -> Record:
+        for missing in range(len(self._planner.records), number):
+            self._place(space, missing, {})
+        key, is_outside = space.key(params), not space.holds(params)
+        record = Record(number, key, None, 0, None, outcome or Outcome(), is_outside=is_outside)
+        self._planner.put(record)
+        self._open.add(number)
+        return record
 
-    def _loss(self, trial: FrozenTrial) -> tuple[float, float]:
-        """Also the share of a whole trial that it took."""
-        if trial.state == TrialState.FAIL or trial.value is None or math.isnan(trial.value):
-            return math.inf, 1.0
-        loss, curve = max(self._sign * trial.value, -1e300), list(trial.intermediate_values.items())
-        if trial.state == TrialState.COMPLETE and loss < self._best_loss:
-            self._best_loss, self._best_curve = loss, curve
-        elif trial.state == TrialState.PRUNED and curve and self._best_curve:
-            own, best = (Losses.of(c, self._sign) for c in (curve, self._best_curve))
-            return as_if_finished(loss, own, best, self._best_loss)
-        return loss, 1.0
+    def _outcome(self, trial: FrozenTrial) -> Outcome:
+        values = [min(max(value, -_LARGEST), _LARGEST) for value in trial.values or [math.nan]]
+        if trial.state == TrialState.FAIL or any(map(math.isnan, values)):
+            return Outcome(state="failed")
+        constraints = _constraints(trial)
+        if trial.state == TrialState.COMPLETE:  # to Optuna, one that is not set is not broken
+            constraints = dict.fromkeys(self._constraints, 0.0) | constraints
+        return Outcome(
+            state="complete" if trial.state == TrialState.COMPLETE else "pruned",
+            value=values[0],
+            curve=sorted(trial.intermediate_values.items()),
+            metrics=dict(zip(self._goal.names, values, strict=False)) | constraints,
+        )
+
+
+def _constraints(trial: FrozenTrial) -> dict[str, float]:
+    """Each is kept at 0 or below. Before Optuna 5, they were a list among the system's notes."""
+    given = getattr(trial, "constraints", None)
+    if given is None:
+        given = dict(enumerate(trial.system_attrs.get("constraints") or ()))
+    return {f"constraint {k}": min(max(v, -_LARGEST), _LARGEST) for k, v in given.items()}

@@ -12,14 +12,17 @@ from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial
 
 from torch_cmawm import arguments
+from torch_cmawm.optuna import internals
 from torch_cmawm.optuna.mirror import Mirror
+from torch_cmawm.search.records.goal import MOST_OBJECTIVES
 
 
 class MarginSampler(BaseSampler):
-    """The search of `Search(algorithm="auto")`, for a study with one objective.
+    """The search of `Search(algorithm="auto")`, for a study with up to four directions.
 
     It learns the space from the trials, so a parameter is drawn at random the first time that it
-    is suggested. It keeps nothing that the study does not, so a reloaded study carries on.
+    is suggested. It follows the constraints that trials set. It keeps nothing that the study
+    does not, so a reloaded study carries on.
 
     >>> import optuna
     >>> study = optuna.create_study(sampler=MarginSampler(seed=0))
@@ -44,13 +47,13 @@ class MarginSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
         with self._mutex:
-            return self._mirror(study).distributions(_trials(study))
+            return self._mirror(study).distributions(internals.all_trials(study))
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         with self._mutex:
-            mirror, trials = self._mirror(study), _trials(study)
+            mirror, trials = self._mirror(study), internals.all_trials(study)
             mirror.distributions(trials)
             return mirror.propose(trials, trial.number, search_space)
 
@@ -61,21 +64,18 @@ class MarginSampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        self._raise_error_if_multi_objective(study)
         # A stream for each trial and name: a reloaded study must not draw the same values again.
         seed = zlib.crc32(f"{self._seed} {trial.number} {param_name!a}".encode())
         return RandomSampler(seed).sample_independent(study, trial, param_name, param_distribution)
 
     def _mirror(self, study: Study) -> Mirror:
-        self._raise_error_if_multi_objective(study)
-        mirrors = self._mirrors.setdefault(study._storage, {})
-        name = f"{study._study_id} {study.study_name}"
+        storage, name = internals.identity(study)
+        mirrors = self._mirrors.setdefault(storage, {})
         if name not in mirrors:
-            sign = 1 if study.direction == StudyDirection.MINIMIZE else -1
-            mirrors[name] = Mirror(self._seed, sign)
+            modes = ["min" if d == StudyDirection.MINIMIZE else "max" for d in study.directions]
+            if len(modes) > MOST_OBJECTIVES:
+                raise ValueError(
+                    f"MarginSampler takes up to {MOST_OBJECTIVES} directions, got {len(modes)}"
+                )
+            mirrors[name] = Mirror(self._seed, modes)
         return mirrors[name]
-
-
-def _trials(study: Study) -> list[FrozenTrial]:
-    # From the storage: under HyperbandPruner, `study` shows only the trials of one bracket.
-    return study._storage.get_all_trials(study._study_id, deepcopy=False)

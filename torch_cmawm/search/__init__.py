@@ -1,1 +1,1 @@
-"""Trials: what to train next, pruning, the store, and workers."""
+"""Trials. `Search` joins deciding, storing and running, which know only the records."""

@@ -24,8 +24,8 @@ class Space:
     """
 
     def __init__(self, space: Any) -> None:
-        self._tree: Tree = space._tree if isinstance(space, Space) else Tree(space)
-        layout = self._tree.layout
+        self.tree: Tree = space.tree if isinstance(space, Space) else Tree(space)
+        layout = self.tree.layout
         ends = np.cumsum(np.where(layout.unordered, layout.width, 1), dtype=int).tolist()
         self._slices = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
         self._length = ends[-1] if ends else 0
@@ -38,7 +38,7 @@ class Space:
         self, start: Any = None, *, device: torch.device | str | None = None
     ) -> list[dict[str, Any]]:
         """New groups for an optimizer, starting at the candidate `start` or in the middle."""
-        layout = self._tree.layout
+        layout = self.tree.layout
         row = self._row(np.full(len(layout), np.nan)) if start is None else self.encode(start)
         groups = []
         for index, part in enumerate(self._slices):
@@ -58,19 +58,19 @@ class Space:
             raise ValueError(f"row must have shape ({len(self)},), got {values.shape}")
         if not np.isfinite(values).all():
             raise ValueError(f"row must be finite, got {values.tolist()}")
-        layout = self._tree.layout
+        layout = self.tree.layout
         point = [
             values[part].argmax() if unordered else values[part.start]
             for part, unordered in zip(self._slices, layout.unordered, strict=True)
         ]
-        return self._tree.candidate(layout.key(np.array(point, dtype=np.float64)))
+        return self.tree.candidate(layout.key(np.array(point, dtype=np.float64)))
 
     def encode(self, candidate: Any) -> torch.Tensor:
         """A float64 row that decodes to `candidate`, up to rounding in continuous ranges."""
-        return self._row(self._tree.layout.point(self._tree.key(candidate)))
+        return self._row(self.tree.layout.point(self.tree.key(candidate)))
 
     def _row(self, point: np.ndarray) -> torch.Tensor:
-        layout = self._tree.layout
+        layout = self.tree.layout
         middle = layout.from_unit_cube(np.full(len(layout), 0.5))
         row = torch.zeros(len(self), dtype=torch.float64)
         for index, part in enumerate(self._slices):

@@ -4,12 +4,23 @@ import hashlib
 import inspect
 import re
 from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 Path = tuple[Hashable, ...]
 _LONGEST = 2000
+
+
+@dataclass(frozen=True)
+class Option:
+    """In a path, one option of a `Choice`."""
+
+    index: int
+
+    def __repr__(self) -> str:
+        return f"option {self.index}"
 
 
 def label(value: Any) -> str:
@@ -39,6 +50,19 @@ def label(value: Any) -> str:
         digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
         text = f"{text[:_LONGEST]}... ({digest})"
     return text
+
+
+def plain_form(value: Any) -> Any:
+    """As a store holds it: numbers, text and containers stay, and other objects become labels."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(plain_form, value))
+    if isinstance(value, dict):
+        return {plain_form(key): plain_form(item) for key, item in value.items()}
+    return label(value)
 
 
 def path_name(path: Path) -> str:

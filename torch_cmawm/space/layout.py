@@ -48,7 +48,8 @@ class Dimension:
         spec = self.spec
         if isinstance(spec, Options) or self.on_grid:
             return float(gene)
-        value = spec._value(gene)
+        # A gene between steps belongs to a trial from before the space was changed.
+        value = spec.low + gene * spec.step if spec.step and gene % 1 else spec.value_of(gene)
         if spec.log:
             return _log_ratio(value, spec.low) / _log_ratio(spec.high, spec.low)
         return float((value - spec.low) / (spec.high - spec.low))
@@ -66,7 +67,7 @@ class Dimension:
                 return min(max(value, spec.low), spec.high)
             coordinate = (value - spec.low) / spec.step
         nearest = int(coordinate) if coordinate % 1 == 0 else math.ceil(coordinate - 0.5)
-        return min(max(nearest, 0), (spec._count or 1) - 1)
+        return min(max(nearest, 0), (spec.count or 1) - 1)
 
 
 def _log_ratio(value: float, low: float) -> float:
@@ -82,7 +83,7 @@ class Layout:
         self.dimensions = tuple(dimensions)
         self.on_grid = np.array([d.on_grid for d in dimensions], dtype=bool)
         self.unordered = np.array([isinstance(d.spec, Choice) for d in dimensions], dtype=bool)
-        counts = np.array([d.spec._count or math.inf for d in dimensions], dtype=np.float64)
+        counts = np.array([d.spec.count or math.inf for d in dimensions], dtype=np.float64)
         self.high = np.where(self.on_grid, counts - 1, 1.0)
         self.width = self.high + self.on_grid
         self.finite = bool(np.isfinite(counts).all())
@@ -141,7 +142,7 @@ class Layout:
             yield tuple(genes)
             while genes:
                 gene = genes.pop()
-                if gene is not None and gene + 1 < (self.dimensions[len(genes)].spec._count or 0):
+                if gene is not None and gene + 1 < (self.dimensions[len(genes)].spec.count or 0):
                     genes.append(gene + 1)
                     break
             else:

@@ -49,26 +49,26 @@ class Range(Spec):
         if step is not None and step <= 0:
             raise ValueError(f"{kind}: step must be above 0, got step={step!r}")
         self.low, self.high, self.log, self.step = low, high, log, step
-        self._count = 1 if low == high else None
+        self.count = 1 if low == high else None
         if step is not None:
-            self._count = math.floor(self._steps_to(high) + _ROUNDING) + 1
-            if self._count > _EXACT_INTEGERS:
-                raise ValueError(f"{self!r} has {self._count} values; the limit is 2**53")
+            self.count = math.floor(self.steps_to(high) + _ROUNDING) + 1
+            if self.count > _EXACT_INTEGERS:
+                raise ValueError(f"{self!r} has {self.count} values; the limit is 2**53")
 
-    def _steps_to(self, value: float) -> Fraction:
+    def steps_to(self, value: float) -> Fraction:
         # Through str, 0.1 is one tenth, so that steps land on the literals that people type.
         return (Fraction(str(value)) - Fraction(str(self.low))) / Fraction(str(self.step))
 
-    def _value(self, gene: Gene) -> Any:
+    def value_of(self, gene: Gene) -> Any:
         if self.step is None:
-            return self.low if self._count == 1 else gene
+            return self.low if self.count == 1 else gene
         if isinstance(self.step, int):
             return self.low + gene * self.step
-        if abs(self._steps_to(self.high) - gene) <= _ROUNDING:
+        if abs(self.steps_to(self.high) - gene) <= _ROUNDING:
             return self.high
         return float(Fraction(str(self.low)) + gene * Fraction(str(self.step)))
 
-    def _gene(self, value: Any) -> Gene | None:
+    def gene_of(self, value: Any) -> Gene | None:
         if isinstance(value, bool) or not isinstance(value, Real):
             return None
         number = int(value) if isinstance(value, Integral) else float(value)
@@ -76,7 +76,7 @@ class Range(Spec):
             return None
         if self.step is None:
             return float(number)
-        steps = self._steps_to(number)
+        steps = self.steps_to(number)
         return round(steps) if abs(steps - round(steps)) <= _ROUNDING else None
 
     def __repr__(self) -> str:
@@ -122,25 +122,25 @@ class Options(Spec):
         if unfit or not isinstance(options, Iterable):
             raise TypeError(f"{kind}: options must be a list, got {options!r}")
         self.options = tuple(options)
-        self._count = len(self.options)
+        self.count = len(self.options)
         if not self.options:
             raise ValueError(f"{kind}: options is empty, got {options!r}")
         alike: dict[str, list[Any]] = {}
         for option in self.options:
-            if holds_spec(option):
+            if holds_spec(option) and not isinstance(self, Choice):
                 raise TypeError(
                     f"{kind}: the option {option!r} is itself searched; "
-                    "use Switch for options with parameters of their own"
+                    "use Choice, or use Switch, for options with parameters of their own"
                 )
             earlier = alike.setdefault(label(option), [])
             if any(type(other) is type(option) and same(other, option) for other in earlier):
                 raise ValueError(f"{kind}: options holds {option!r} twice")
             earlier.append(option)
 
-    def _value(self, gene: Gene) -> Any:
+    def value_of(self, gene: Gene) -> Any:
         return self.options[int(gene)]
 
-    def _gene(self, value: Any) -> Gene | None:
+    def gene_of(self, value: Any) -> Gene | None:
         equal = [i for i, option in enumerate(self.options) if same(option, value)]
         # 1, 1.0 and True are equal, and so are (1,) and (1.0,): take the closest likeness.
         return min(
@@ -158,7 +158,7 @@ class Ordinal(Options):
 
 
 class Choice(Options):
-    """One of `options`, which have no order."""
+    """One of `options`, which have no order. Ranges in an option are active only with it."""
 
 
 class Repeat(Spec):

@@ -11,10 +11,10 @@ from typing import Any
 import jinja2
 
 from torch_cmawm.cli.columns import columns, flatten
-from torch_cmawm.cli.files import write_whole
-from torch_cmawm.search import plain
-from torch_cmawm.search.store import StoredSearch, load
-from torch_cmawm.search.trial import Trial
+from torch_cmawm.search.records.trial import Trial
+from torch_cmawm.search.stored import StoredSearch, load
+from torch_cmawm.search.storing import plain
+from torch_cmawm.search.storing.files import write_whole
 
 _MOST_CURVE_POINTS = 200_000  # in all; long curves are thinned to fit
 _MOST_FAILURES = 200
@@ -54,7 +54,7 @@ def write_report(directory: Path) -> Path:
 
 def _data(search: StoredSearch, varying: dict[str, list[Any]]) -> dict[str, Any]:
     trials = search.trials
-    began = min((trial._started or 0 for trial in trials), default=0)
+    began = min((trial.started or 0 for trial in trials), default=0)
     points = max(8, _MOST_CURVE_POINTS // max(len(trials), 1))
     return {
         "sign": 1 if search.mode == "min" else -1,
@@ -64,8 +64,8 @@ def _data(search: StoredSearch, varying: dict[str, list[Any]]) -> dict[str, Any]
                 "number": trial.number,
                 "state": trial.state,
                 "value": trial.value,
-                "time": _since(began, trial._finished),
-                "seconds": _since(trial._started, trial._finished),
+                "time": _since(began, trial.finished),
+                "seconds": _since(trial.started, trial.finished),
                 "curve": _thin(trial, points),
             }
             for trial in trials

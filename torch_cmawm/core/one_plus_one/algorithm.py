@@ -1,0 +1,187 @@
+"""Algorithm 2 of the paper, from top to bottom.
+
+`steps.name(...)` is a place where our default differs. `Steps`, at the end, holds the paper's step
+for each place, and `changes` holds ours.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_cmawm.core import covariance, margin
+from torch_cmawm.core.encoding import encode
+from torch_cmawm.core.one_plus_one import probes
+from torch_cmawm.core.one_plus_one.state import (
+    C_P,
+    HISTORY,
+    P_THRESH,
+    Constants,
+    RankOne,
+    Sample,
+    State,
+    Verdict,
+)
+
+
+def start(c: Constants, mean: Tensor, sigma: Tensor, factor: Tensor, noise: Tensor) -> State:
+    best = encode(c.domain, mean)
+    return State(
+        0,
+        c.steps.first_mean(mean, best),
+        sigma,
+        factor,
+        torch.ones_like(mean),
+        torch.zeros_like(mean),
+        torch.full_like(sigma, c.p_target),
+        best,
+        torch.full_like(sigma, math.inf),
+        torch.zeros_like(sigma),
+        sigma.new_full((len(sigma), 1, HISTORY), math.nan),
+        torch.full_like(mean, math.nan),
+        *probes.start(c.domain, noise),
+    )
+
+
+def sample(c: Constants, state: State, z: Tensor) -> Sample:
+    """v = m + σAy with y = C^½ z, and v̄ = Enc(v). The first sample is the encoded start."""
+    if state.generation == 0:
+        return Sample(z, state.mean, state.best, torch.zeros_like(state.sigma, dtype=torch.bool))
+    z = c.steps.direction(z, state)
+    v = torch.addcmul(state.mean, state.sigma * state.a, covariance.transform(state.factor, z))
+    return c.steps.candidate(c, state, z, v, encode(c.domain, v))
+
+
+def update(c: Constants, state: State, new: Sample, value: Tensor) -> State:
+    """One iteration, given the sample's value, which is minimised and never NaN."""
+    if state.generation == 0:
+        return correct_margin(c, state._replace(generation=1, best_value=value))
+    verdict = c.steps.judge(state, value)
+    state, verdict = c.steps.review(c, state, new, verdict)
+    state = update_step_size(c, state, verdict)
+    state = c.steps.update_covariance(c, state, new.z, value, verdict)
+    state = update_mean(c, state, new, value, verdict)
+    state = c.steps.plan_direction(state, new.z, verdict)
+    state = keep_in_range(state._replace(generation=state.generation + 1))
+    return correct_margin(c, state)
+
+
+def strict_success(state: State, value: Tensor) -> Verdict:
+    """A tie is a failure, as in the authors' code; the printed text has it a success."""
+    better = value < state.best_value
+    always = torch.ones_like(better)
+    return Verdict(better, value > state.best_value, better, always, always)
+
+
+def update_step_size(c: Constants, state: State, verdict: Verdict) -> State:
+    """p_succ ← (1 - c_p) p_succ + c_p 𝕀, σ ← σ exp((p_succ - p_target) / (d_σ (1 - p_target)))."""
+    weight = verdict.adapts_sigma.to(state.sigma.dtype)
+    gap = verdict.better * weight - state.p_success
+    p_success = torch.addcmul(state.p_success, weight, gap, value=C_P)
+    change = (p_success - c.p_target).mul_(weight).div_(c.d_sigma * (1 - c.p_target)).exp_()
+    sigma = covariance.limit_step_size(state.sigma * change)
+    return state._replace(p_success=p_success, sigma=sigma)
+
+
+def update_covariance(
+    c: Constants, state: State, z: Tensor, value: Tensor, verdict: Verdict
+) -> State:
+    """After a success, with h = 𝕀{p_succ < p_thresh}:
+
+    p_c ← (1 - c_c) p_c + h √(c_c (2 - c_c)) y,
+    C ← (1 - c_1 + (1 - h) c_1 c_c (2 - c_c)) C + c_1 p_c p_cᵀ.
+    """
+    success = verdict.adapts_covariance & verdict.better
+    s = success.to(z.dtype)
+    h = s * (state.p_success < P_THRESH)
+    path = torch.addcmul(state.path, s, state.path, value=-c.c_c)
+    path.addcmul_(h, z, value=math.sqrt(c.c_c * (2 - c.c_c)))
+    keep = (s - h).mul_(c.c_1 * c.c_c * (2 - c.c_c)).sub_(s, alpha=c.c_1).add_(1)
+    change = RankOne(path, s / keep * c.c_1, keep.sqrt())
+    change, state = c.steps.learn_from_rank(change, c, state, z, value, verdict, success)
+    factor, path = covariance.rank_one_update(state.factor, path, *change)
+    return state._replace(factor=factor, path=path)
+
+
+def update_mean(c: Constants, state: State, new: Sample, value: Tensor, verdict: Verdict) -> State:
+    """m ← v̄, the discretised mean. The ablation keeps v."""
+    mean = torch.where(c.domain.discrete, new.x, new.v) if c.discretize_mean else new.v
+    return state._replace(
+        mean=torch.where(verdict.accepted, mean, state.mean),
+        best=torch.where(verdict.accepted, new.x, state.best),
+        best_value=torch.minimum(value, state.best_value),
+        idle=(state.idle + 1).masked_fill_(verdict.better, 0.0),
+    )
+
+
+def keep_in_range(state: State) -> State:
+    """Not in the paper, and no change to the distribution: a periodic guard against overflow."""
+    if state.generation % covariance.RESCALE_EVERY:
+        return state
+    sigma, factor, a = covariance.rescale(state.sigma, state.factor, state.a)
+    # While only failures shrink C, the path, which is measured against C, grows without end.
+    return state._replace(sigma=sigma, factor=factor, a=a, path=state.path.clamp(-100, 100))
+
+
+def correct_margin(c: Constants, state: State) -> State:
+    """The margin correction and, where all dimensions are discrete, the post-process."""
+    domain = c.domain
+    spread = state.sigma * covariance.deviations(state.factor)
+    near_bounds = margin.correct_edges(domain, state.mean, spread, c.alpha)
+    state = state._replace(mean=torch.where(domain.discrete, state.mean, near_bounds))
+    return c.steps.margin(c, state, spread) if domain.n_discrete else state
+
+
+def widen_to_margin(c: Constants, state: State, spread: Tensor) -> State:
+    mean, sigma, a = state.mean, state.sigma, state.a
+    if not c.discretize_mean:
+        mean, a = margin.correct_interior(c.domain, mean, a, spread, c.alpha)
+    a = margin.correct_without_moving(c.domain, mean, state.best, a, spread, c.alpha)
+    if c.post_process:
+        sigma, a = margin.post_process_integer(sigma, a)
+    return state._replace(mean=mean, sigma=sigma, a=a)
+
+
+def as_sampled(c: Constants, state: State, z: Tensor, v: Tensor, x: Tensor) -> Sample:
+    return Sample(z, v, x, torch.zeros_like(state.sigma, dtype=torch.bool))
+
+
+def no_review(c: Constants, state: State, new: Sample, verdict: Verdict) -> tuple[State, Verdict]:
+    return state, verdict
+
+
+def successes_only(change: RankOne, c: Constants, state: State, *_: Any) -> tuple[RankOne, State]:
+    return change, state
+
+
+def unchanged(first: Any, *context: Any) -> Any:
+    return first
+
+
+class Steps(NamedTuple):
+    """The places where a variant may differ, each with the paper's step."""
+
+    first_mean: Callable[..., Tensor] = unchanged
+    direction: Callable[..., Tensor] = unchanged
+    candidate: Callable[..., Sample] = as_sampled
+    judge: Callable[..., Verdict] = strict_success
+    review: Callable[..., tuple[State, Verdict]] = no_review
+    update_covariance: Callable[..., State] = update_covariance
+    learn_from_rank: Callable[..., tuple[RankOne, State]] = successes_only
+    plan_direction: Callable[..., State] = unchanged
+    margin: Callable[..., State] = widen_to_margin
+
+
+def retrace(c: Constants, state: State, x: Tensor) -> Sample:
+    """Not in the paper: the sample that would have given `x`, a point that came from elsewhere."""
+    domain = c.domain
+    y = ((x - state.best) / state.sigma).masked_fill_(state.a != 1, 0.0)
+    z = covariance.shorten(covariance.whiten(state.factor, y))
+    # A sample that encoded to a bound lay beyond it, say by one deviation.
+    outward = (x == domain.high).to(x.dtype) - (x == domain.low).to(x.dtype)
+    v = x + outward * state.sigma * covariance.deviations(state.factor)
+    moved = x != state.best
+    alone = moved.sum(-1, keepdim=True) == 1
+    return Sample(z, v, x, alone & (moved & domain.discrete).any(-1, keepdim=True))

@@ -1,0 +1,26 @@
+"""The CMA-ES with margin. `algorithm` is the paper's Algorithm 1, `changes` holds our steps, and
+`variants` says which of the two stand in each place."""
+
+from torch_cmawm.core.population.algorithm import sample, start, update
+from torch_cmawm.core.population.state import Constants, Sample, State
+from torch_cmawm.core.population.variants import (
+    DEFAULT,
+    PAPER,
+    Variant,
+    default_size,
+    make_constants,
+)
+
+__all__ = [
+    "DEFAULT",
+    "PAPER",
+    "Constants",
+    "Sample",
+    "State",
+    "Variant",
+    "default_size",
+    "make_constants",
+    "sample",
+    "start",
+    "update",
+]

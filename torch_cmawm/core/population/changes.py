@@ -1,0 +1,30 @@
+"""Our steps, in the order of their places in `algorithm.Steps`. Our other changes are constants:
+`unlinked`, `boost` and `gap`."""
+
+import torch
+from torch import Tensor
+
+from torch_cmawm.core import margin
+from torch_cmawm.core.population.state import Constants, State
+
+
+def reach_with_margin(state: State) -> Tensor:
+    """The mean moves as far as the samples did: by σA."""
+    return state.sigma * state.a
+
+
+def centre_on_selected(mean: Tensor, state: State, selected: Tensor, x: Tensor) -> Tensor:
+    """Where A is needed, the mean goes half way to the values that were selected."""
+    return torch.where(state.a > 1, torch.baddbmm(mean, selected, x, beta=0.5, alpha=0.5), mean)
+
+
+def least_margin(c: Constants, state: State) -> State:
+    """A is no larger than the margin needs, and forgets what it needed before."""
+    domain, sigma, a = c.domain, state.sigma, state.a
+    spread = sigma * state.deviations
+    if domain.n_discrete:
+        a = margin.least_expansion(domain, 0.5 / margin.quantile(c.alpha / 2), spread)
+    mean = margin.correct_edges(domain, state.mean, a * spread, c.alpha)
+    if c.post_process:
+        sigma, a = margin.post_process_integer(sigma, a)
+    return state._replace(mean=mean, sigma=sigma, a=a)

@@ -1,0 +1,66 @@
+"""What to train next. An algorithm sees points and losses, never names or files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+
+from torch_cmawm.search.deciding.algorithms.elitist import Elitist
+from torch_cmawm.search.deciding.algorithms.generational import Generational
+from torch_cmawm.search.deciding.algorithms.screened import Screened
+from torch_cmawm.search.deciding.history import History
+from torch_cmawm.space.layout import Layout, Points
+
+
+class Algorithm(Protocol):
+    def __init__(self, layout: Layout, seed: int) -> None: ...
+
+    def proposals(self, history: History, random: np.random.Generator) -> Iterator[Points]:
+        """Finitely many points, best first. Going on means that the last one was turned down."""
+
+    def tell(self, number: int, point: Points, loss: float, share: float) -> None:
+        """Learns from any trial, proposed here or not. A failure has an infinite loss.
+
+        `share` is below 1 for a trial that was pruned, and so cost less.
+        """
+
+    def state(self) -> dict[str, Any]:
+        """Tensors, arrays and plain values, which later calls leave as they are. Its size does
+        not grow with the trials."""
+
+    def load(self, state: dict[str, Any]) -> None: ...
+
+
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    "auto": Screened,
+    "one-plus-one": Elitist,
+    "population": Generational,
+}
+
+
+@contextmanager
+def small_tensors() -> Iterator[None]:
+    """One thread and no autograd. At this size more threads only wait for each other, and for
+    cores that the trials are using; and results do not depend on the machine's core count."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.inference_mode():
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def proposals_of(
+    algorithm: Algorithm, history: History, random: np.random.Generator
+) -> Iterator[Points]:
+    """Works out each proposal under `small_tensors`, which the user's `feasible` must not see."""
+    proposals = algorithm.proposals(history, random)
+    while True:
+        with small_tensors():
+            point = next(proposals, None)
+        if point is None:
+            return
+        yield point

@@ -1,0 +1,171 @@
+"""Everything that a search decides, from its records alone."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from torch_cmawm.search.deciding.algorithms import (
+    ALGORITHMS,
+    Algorithm,
+    proposals_of,
+    small_tensors,
+)
+from torch_cmawm.search.deciding.history import History
+from torch_cmawm.search.deciding.novelty import first_new
+from torch_cmawm.search.deciding.pruning import Forecast, Pruner, Rival
+from torch_cmawm.search.records.goal import Goal, Losses, joined, ranking_loss
+from torch_cmawm.search.records.messages import AlgorithmState, Record, Standing
+from torch_cmawm.space.layout import Key, Layout
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """The arguments of `Search` that bear on what is trained."""
+
+    algorithm: str = "auto"
+    start: list[Key] = field(default_factory=list)
+    feasible: Callable[[Key], bool] = lambda key: True
+    prunes: bool = False
+    is_noisy: bool = False
+
+    def check(self, goal: Goal) -> None:
+        if goal.several and self.is_noisy:
+            raise ValueError(
+                "noisy=True takes one objective; keep the first, and make the others limits"
+            )
+        if self.algorithm != "auto" and (goal.several or self.is_noisy):
+            wish = "several objectives" if goal.several else "noisy=True"
+            raise ValueError(f'algorithm {self.algorithm!r} cannot take {wish}; use "auto"')
+
+
+class Planner:
+    def __init__(self, layout: Layout, goal: Goal, strategy: Strategy, seed: int) -> None:
+        self._layout, self._goal, self._strategy, self._seed = layout, goal, strategy, seed
+        self._infeasible: set[Key] = set()
+        self._algorithm: Algorithm | None = None  # a space of constants needs none
+        if len(layout):
+            with small_tensors():
+                self._algorithm = ALGORITHMS[strategy.algorithm](layout, seed)
+        self.records: list[Record] = []
+        self.standing = Standing()
+        self._replaced: list[tuple[int, list[Record]]] = []  # in the present `change`
+        self._rivals: dict[int, Rival] = {}
+
+    def resume(self, records: Iterable[Record], standing: Standing, state: AlgorithmState) -> None:
+        """Without a state, the algorithm learns it from the records."""
+        self.records, self.standing = list(records), standing
+        self._rebuild_history()
+        if self._algorithm is not None and state is not None:
+            self._algorithm.load(dict(state))
+        elif self._algorithm is not None:
+            for record in self.records:
+                if record.loss is not None and not record.is_outside:
+                    self._teach(record, share=0.0)
+
+    def state(self) -> AlgorithmState:
+        return None if self._algorithm is None else self._algorithm.state()
+
+    @contextmanager
+    def change(self) -> Iterator[None]:
+        """If the block raises, as when the store cannot be written, nothing has changed."""
+        state, standing, self._replaced = self.state(), self.standing, []
+        try:
+            yield
+        except BaseException:
+            self.standing = standing
+            if self._algorithm is not None and state is not None:
+                self._algorithm.load(dict(state))
+            for number, old in reversed(self._replaced):
+                self.records[number : number + 1] = old
+            if self._replaced:
+                self._rebuild_history()
+            raise
+
+    def propose(self) -> Key:
+        """Raises `SearchExhausted` if nothing is left to train."""
+        history, start = self._history, self._strategy.start
+        while start and start[0] in history.keys:
+            del start[0]
+        if start:
+            return start[0]
+        # A stream of its own for each trial, so a resumed search needs no generator's state.
+        random = np.random.default_rng([self._seed, 2, len(history)])
+        proposals = (
+            () if self._algorithm is None else proposals_of(self._algorithm, history, random)
+        )
+        return first_new(history, proposals, self._strategy.feasible, self._infeasible, random)
+
+    def put(self, record: Record) -> None:
+        """Adds a trial, or replaces its record."""
+        place = slice(record.number, record.number + 1)
+        self._replaced.append((record.number, self.records[place]))
+        self.records[place] = [record]
+        self._note(record)
+
+    def reopen(self, records: list[Record]) -> None:
+        """Trials that had ended are running again, and never counted."""
+        for record in records:
+            self.put(record)
+        self.standing = replace(self.standing, idle=max(self.standing.idle - len(records), 0))
+
+    def conclude(self, record: Record) -> Record:
+        """Learns from a trial that has ended. Returns its record, with the loss it counts as."""
+        outcome = record.outcome
+        losses = self._losses(record)
+        forecast = Forecast(losses[0], 1.0)
+        if outcome.state == "pruned":
+            course = record.course(self._goal)
+            forecast = self._pruner().forecast(losses[0], course, losses[1:])
+        record = replace(record, loss=forecast.loss)
+        self.put(record)
+        if not record.is_outside:
+            self._teach(record, forecast.share)
+        front = self.front()
+        if outcome.state == "complete" and self._goal.within_limits(outcome.metrics):
+            front = joined(front, record.number, losses)
+        idle = 0 if record.number in front else self.standing.idle + 1
+        self.standing = Standing(tuple(front), idle=idle)
+        return record
+
+    def front(self) -> dict[int, Losses]:
+        return {number: self._losses(self.records[number]) for number in self.standing.front}
+
+    def stop_rule(self) -> Pruner | None:
+        return self._pruner() if self._strategy.prunes else None
+
+    def _pruner(self) -> Pruner:
+        self._rivals = {
+            number: self._rivals.get(number)
+            or Rival(losses, self.records[number].course(self._goal))
+            for number, losses in self.front().items()
+        }
+        return Pruner(tuple(self._rivals.values()))
+
+    def _losses(self, record: Record) -> Losses:
+        return self._goal.losses(record.outcome.value, record.outcome.metrics)
+
+    def _teach(self, record: Record, share: float) -> None:
+        if self._algorithm is not None and record.loss is not None:
+            history, number = self._history, record.number
+            loss = ranking_loss(record.loss, history.loads[number].tolist(), self._goal.ceilings)
+            with small_tensors():
+                self._algorithm.tell(number, history.points[number], float(loss), share)
+
+    def _rebuild_history(self) -> None:
+        self._history = History(self._layout, len(self._goal.modes) - 1, self._goal.ceilings)
+        self._rivals = {}
+        for record in self.records:
+            self._note(record)
+
+    def _note(self, record: Record) -> None:
+        self._history.place(record.number, record.key, record.is_outside)
+        if record.loss is not None:
+            outcome, goal = record.outcome, self._goal
+            known = {n: v for n, v in outcome.metrics.items() if math.isfinite(v)}
+            doubt = float(outcome.state == "pruned")
+            self._history.score(
+                record.number, record.loss, doubt, goal.costs(known), goal.loads(known)
+            )

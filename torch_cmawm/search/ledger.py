@@ -1,0 +1,202 @@
+"""The trials of a search. Each change goes to the planner and the store together, or to neither."""
+
+import os
+import secrets
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torch_cmawm.search.deciding.planner import Planner, Strategy
+from torch_cmawm.search.records.goal import Goal
+from torch_cmawm.search.records.messages import (
+    Assignment,
+    Failure,
+    Outcome,
+    Record,
+    Standing,
+    seed_of,
+)
+from torch_cmawm.search.records.trial import Trial, temporary_folder, trial_for
+from torch_cmawm.search.running.ranks import RANKS, Choice
+from torch_cmawm.search.storing import plain, settings
+from torch_cmawm.search.storing.formats import Contents
+from torch_cmawm.search.storing.store import NoStore, Store
+from torch_cmawm.space.adoption import Adopter
+from torch_cmawm.space.tree import Tree
+
+
+class Ledger:
+    def __init__(
+        self,
+        tree: Tree,
+        goal: Goal,
+        strategy: Strategy,
+        seed: int | None,
+        directory: Path | None,
+        extend: bool,
+    ) -> None:
+        self._tree, self.goal, self._strategy, self._directory = tree, goal, strategy, directory
+        self._home = temporary_folder(self)[0] if directory is None else directory.resolve()
+        self.mutex = threading.RLock()
+        self.store = (
+            NoStore(directory) if directory is None or RANKS.following else Store(directory)
+        )
+        given = {**goal.as_arguments(), "algorithm": strategy.algorithm, "seed": seed}
+        try:
+            self._open({**given, "space": tree.description}, extend)
+        except BaseException:
+            self.store.release()
+            raise
+
+    def _open(self, given: dict[str, Any], extend: bool) -> None:
+        found = self.store.read()
+        seed = secrets.randbits(63) if given["seed"] is None else given["seed"]
+        fresh = {**given, "seed": seed, "id": secrets.token_hex(8)}
+        stored, records, standing, state = found or Contents(fresh, [], Standing(), "null")
+        settings.check_same(self._directory, stored, given, extend)
+        is_extended = stored["space"] != given["space"]
+        if is_extended:
+            records, state = self._adopt(records, stored["space"]), "null"
+        self._seed, self.id = stored["seed"], stored["id"]
+        self._planner = Planner(self._tree.layout, self.goal, self._strategy, self._seed)
+        with self.store.explained():
+            self._planner.resume(records, standing, plain.parse(state))
+            self.trials = [self._view(record) for record in records]
+        self._interrupted = [r.number for r in records if r.outcome.state == "running"]
+        if found is None or is_extended or self.standing != standing:
+            self._save(records, settings={**stored, "space": given["space"]})
+
+    def _adopt(self, records: list[Record], old_space: dict[str, str]) -> list[Record]:
+        try:
+            adopter = Adopter(self._tree, old_space)
+            adopted = [adopter.adopt(record.params) for record in records]
+        except ValueError as error:
+            raise ValueError(
+                f"{self._directory} cannot be extended: {error}. {settings.WAY_OUT}"
+            ) from None
+        pairs = zip(records, adopted, strict=True)
+        return [replace(record, key=new.key, is_outside=new.is_outside) for record, new in pairs]
+
+    def _save(self, records: list[Record], **more: Any) -> None:
+        self.store.save(records, self.standing, self._planner.state(), **more)
+
+    def _params(self, record: Record) -> Any:
+        """A new copy, which the objective may edit."""
+        if record.is_outside:
+            return Adopter(self._tree).adopt(record.params).params
+        return self._tree.candidate(record.key)
+
+    def _assignment(self, record: Record) -> Assignment:
+        seed, params = seed_of(self._seed, record.number), self._params(record)
+        return Assignment(
+            *(record.number, params, seed, record.key, self.id, self.goal, record.started),
+            home=self._home,
+            is_stored=self._directory is not None,
+            is_noisy=self._strategy.is_noisy,
+        )
+
+    def _view(self, record: Record) -> Trial:
+        assignment = self._assignment(record)
+        return trial_for(assignment).show(record, assignment.params)
+
+    @property
+    def standing(self) -> Standing:
+        return self._planner.standing
+
+    @property
+    def best(self) -> Trial | None:
+        return self.trials[self.standing.front[0]] if self.standing.front else None
+
+    @property
+    def handed_out(self) -> int:
+        return len(self.trials) - len(self._interrupted)
+
+    def has_reached(self, target: float) -> bool:
+        """In a noisy search it is the estimate that must, for one run may be lucky."""
+        if not self.standing.front:
+            return False
+        value = self._planner.records[self.standing.front[0]].outcome.value
+        value = value if self.standing.estimate is None else self.standing.estimate[0]
+        return value is not None and self.goal.loss(value) <= self.goal.loss(target)
+
+    @contextmanager
+    def choosing(self) -> Iterator[Choice]:
+        """Call `begin` inside. They are apart since a slow `feasible` must not hold up Ctrl-C."""
+        with self.mutex:
+            self.store.acquire()
+            with self._planner.change():
+                yield RANKS.agree_on_choice(self._choose)
+
+    def _choose(self) -> Choice:
+        number = self._interrupted[0] if self._interrupted else len(self.trials)
+        earlier = self._planner.records[number] if self._interrupted else None
+        # An interrupted candidate that the space no longer holds gives its number to a new one.
+        key = self._planner.propose() if earlier is None or earlier.is_outside else earlier.key
+        return Choice(number, key, self._seed)
+
+    def begin(self, choice: Choice, timeout: float | None = None) -> Trial:
+        number, key, self._seed = choice
+        while len(self.trials) < number:  # trials from before this rank was started
+            missed = self.begin(choice._replace(number=len(self.trials)))
+            self._conclude(missed, missed.attempt.failure(Failure.DIED, "It ran on rank 0 alone."))
+        record = Record(number, key, self._tree.candidate(key), time.time())
+        self._planner.put(record)
+        self._save([record])
+        front = () if self._strategy.is_noisy else tuple(self._planner.front().values())
+        trial = self._hand_out(record, timeout, front=front, stop_rule=self._planner.stop_rule())
+        self.trials[number : number + 1] = [trial]
+        self._interrupted = [other for other in self._interrupted if other != number]
+        return trial
+
+    def _hand_out(self, record: Record, timeout: float | None, **more: Any) -> Trial:
+        with suppress(FileNotFoundError):
+            more["working_directory"] = os.getcwd()
+        return trial_for(replace(self._assignment(record), timeout=timeout, **more))
+
+    def control(self, timeout: float | None) -> Trial:
+        """The quickest complete trial again, as a check that is never recorded."""
+        complete = [r for r in self._planner.records if r.outcome.state == "complete"]
+        record = min(complete, key=lambda r: (r.finished or r.started) - r.started)
+        return self._hand_out(record, timeout, home=None, is_stored=False, is_control=True)
+
+    def finish(self, trial: Trial, outcome: Outcome) -> Outcome:
+        """If the store cannot be written, nothing changes, and the trial can be told again.
+        Returns the outcome on which all ranks agree."""
+        with self.mutex, self._planner.change():
+            outcome = RANKS.agree_on_outcome(outcome)
+            self._conclude(trial, outcome)
+        return outcome
+
+    def _conclude(self, trial: Trial, outcome: Outcome) -> None:
+        number, plain_outcome = trial.number, replace(outcome, weights=None)
+        record = replace(self._planner.records[number], finished=time.time(), outcome=plain_outcome)
+        record = self._planner.conclude(record)
+        self._save([record], weights={number: outcome.weights})
+        self._interrupted = [other for other in self._interrupted if other != number]
+        for view in {trial, self.trials[number]}:  # two, if it came back from another process
+            assignment = self._assignment(record)
+            view.attempt.close(assignment)
+            view.show(record, assignment.params)
+
+    def take_back(self, numbers: Iterable[int]) -> None:
+        """Trials that `run` could not finish are the next to be asked for."""
+        records = self._planner.records
+        unfinished = {n for n in numbers if records[n].outcome.state == "running"}
+        self._interrupted = sorted({*self._interrupted, *unfinished})
+
+    def forgive(self, numbers: list[int]) -> None:
+        """Failed trials that were not at fault become interrupted ones."""
+        with self.mutex, self._planner.change():
+            records = [
+                replace(self._planner.records[n], finished=None, outcome=Outcome(), loss=None)
+                for n in numbers
+            ]
+            self._planner.reopen(records)
+            self._save(records)
+        for record in records:
+            self.trials[record.number].show(record, self._params(record))
+        self.take_back(numbers)

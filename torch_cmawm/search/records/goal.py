@@ -1,0 +1,155 @@
+"""What "better" means. Everything else compares losses, which are always minimised."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torch_cmawm import arguments
+from torch_cmawm.search.records.errors import Misconfigured
+
+MOST_OBJECTIVES = 4
+Metrics = Mapping[str, float]
+Losses = tuple[float, ...]
+_SIGNS = {"min": 1, "max": -1}
+
+
+class Limit(NamedTuple):
+    metric: str
+    side: str  # "min" or "max"
+    bound: float
+
+    def oriented(self, value: float) -> float:
+        """Turned so that the limit is an upper one."""
+        return value if self.side == "max" else -value
+
+    def __str__(self) -> str:
+        return f"{self.metric} {'≤' if self.side == 'max' else '≥'} {self.bound:g}"
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A mode for each objective. `names` is empty where the only objective is the told value."""
+
+    modes: tuple[str, ...] = ("min",)
+    names: tuple[str, ...] = ()
+    limits: tuple[Limit, ...] = ()
+
+    @classmethod
+    def read(cls, mode: Any, objectives: Any, limits: Any) -> "Goal":
+        """From the arguments of `Search`, or from `as_arguments`."""
+        if objectives is None:
+            arguments.one_of("mode", mode, _SIGNS)
+            return cls((mode,), (), _read_limits(limits))
+        _check_names("objectives", objectives, "{'val_acc': 'max'}")
+        if not 1 <= len(objectives) <= MOST_OBJECTIVES:
+            raise ValueError(
+                f"objectives must name 1 to {MOST_OBJECTIVES} metrics, got {len(objectives)}"
+            )
+        for name, direction in objectives.items():
+            arguments.one_of(f"objectives[{name!r}]", direction, _SIGNS)
+        return cls(tuple(objectives.values()), tuple(objectives), _read_limits(limits))
+
+    def as_arguments(self) -> dict[str, Any]:
+        limits: dict[str, dict[str, float]] = {}
+        for limit in self.limits:
+            limits.setdefault(limit.metric, {})[limit.side] = limit.bound
+        objectives = dict(zip(self.names, self.modes, strict=False))
+        return {"mode": self.modes[0], "objectives": objectives or None, "limits": limits or None}
+
+    @property
+    def first(self) -> str | None:
+        """The metric that `trial.value`, the curve and the pruner concern."""
+        return self.names[0] if self.names else None
+
+    def monitor(self, given: str | None) -> str | None:
+        """The metric that a training script must report: the first objective, if that is named."""
+        if None not in (given, self.first) and given != self.first:
+            raise Misconfigured(
+                f"monitor={given!r} is not the first objective, {self.first!r}; leave it out"
+            )
+        return given or self.first
+
+    @property
+    def several(self) -> bool:
+        return len(self.modes) > 1
+
+    @property
+    def metrics(self) -> list[str]:
+        """All that a complete trial must have."""
+        return list(dict.fromkeys([*self.names, *(limit.metric for limit in self.limits)]))
+
+    def loss(self, value: float) -> float:
+        """On the first objective. It also turns a loss back into a value."""
+        return _SIGNS[self.modes[0]] * value
+
+    def costs(self, metrics: Metrics) -> Losses:
+        """The losses on the objectives after the first; NaN where unknown."""
+        pairs = zip(self.names[1:], self.modes[1:], strict=False)
+        return tuple(_SIGNS[mode] * metrics.get(name, math.nan) for name, mode in pairs)
+
+    def losses(self, value: float | None, metrics: Metrics) -> Losses:
+        return (math.inf if value is None else self.loss(value), *self.costs(metrics))
+
+    def loads(self, metrics: Metrics) -> Losses:
+        """For each limit, what must not exceed its entry of `ceilings`; NaN where unknown."""
+        return tuple(limit.oriented(metrics.get(limit.metric, math.nan)) for limit in self.limits)
+
+    @property
+    def ceilings(self) -> Losses:
+        return tuple(limit.oriented(limit.bound) for limit in self.limits)
+
+    def within_limits(self, metrics: Metrics) -> bool:
+        pairs = zip(self.loads(metrics), self.ceilings, strict=True)
+        return all(load <= ceiling for load, ceiling in pairs)
+
+    def broken_limits(self, metrics: Metrics) -> list[Limit]:
+        """Unlike `within_limits`, it gives an unknown metric the benefit of the doubt."""
+        triples = zip(self.limits, self.loads(metrics), self.ceilings, strict=True)
+        return [limit for limit, load, ceiling in triples if load > ceiling]
+
+
+def beats(first: Losses, second: Losses) -> bool:
+    """Pareto dominance. With one objective a tie goes to `first`, so the front is of one."""
+    no_worse = all(a <= b for a, b in zip(first, second, strict=True))
+    return no_worse and (first != second or len(first) == 1)
+
+
+def is_unbeaten(losses: Losses, front: Iterable[Losses]) -> bool:
+    return not any(beats(other, losses) for other in front)
+
+
+def joined(front: Mapping[int, Losses], number: int, losses: Losses) -> dict[int, Losses]:
+    """The front, by trial number and best first, once a newcomer has had its chance."""
+    if not is_unbeaten(losses, front.values()):
+        return dict(front)
+    staying = [(other, n) for n, other in front.items() if not beats(losses, other)]
+    return {n: other for other, n in sorted([*staying, (losses, number)])}
+
+
+def ranking_loss(loss: float, loads: Sequence[float], ceilings: Sequence[float]) -> float:
+    """One number that puts trials in order: by loss within the limits, by excess beyond them."""
+    pairs = zip(loads, ceilings, strict=True)
+    excess = sum((load - top) / (abs(top) or 1) for load, top in pairs if load > top)
+    return 1e290 * (1 + math.log1p(min(excess, 1e300))) if excess else loss
+
+
+def _check_names(argument: str, given: Any, example: str) -> None:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise TypeError(f"{argument} must be a dict by metric, like {example}, got {given!r}")
+
+
+def _read_limits(given: Any) -> tuple[Limit, ...]:
+    if given is None:
+        return ()
+    _check_names("limits", given, "{'latency_ms': {'max': 5}}")
+    limits = []
+    for metric, sides in given.items():
+        place = f"limits[{metric!r}]"
+        if not isinstance(sides, Mapping) or not sides or set(sides) - set(_SIGNS):
+            raise ValueError(f"{place} must be a dict with 'min', 'max' or both, got {sides!r}")
+        bounds = {side: arguments.finite(f"{place}[{side!r}]", sides[side]) for side in sides}
+        if bounds.get("min", -math.inf) > bounds.get("max", math.inf):
+            raise ValueError(f"{place} has its min above its max, got {sides!r}")
+        limits += [Limit(metric, side, bound) for side, bound in bounds.items()]
+    return tuple(sorted(limits))

@@ -1,0 +1,120 @@
+"""A trial as users see it."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch_cmawm import arguments
+from torch_cmawm.search.records.attempt import Attempt, read_metrics
+from torch_cmawm.search.records.curves import Curve
+from torch_cmawm.search.records.messages import Assignment, Record
+
+CHECKPOINT = "resume.ckpt"  # in a trial's directory, until the trial has ended
+
+
+@dataclass(eq=False)
+class Trial:
+    """A candidate, and what became of it. `Search.ask` makes trials. It is a view: changing it
+    changes nothing that the search has recorded.
+
+    Attributes:
+        number: Its place in `Search.trials`, from 0.
+        params: The candidate.
+        value: Its score; `None` while it runs, if it failed, and if it was never trained.
+        state: `"running"`, `"complete"`, `"pruned"` or `"failed"`.
+        curve: The `(step, value)` pairs that were reported.
+        error: Why it failed, with the traceback if there was one.
+        metrics: The named numbers that were logged.
+        seed: For its training. It follows from the search's seed and the trial's number.
+        started, finished: Seconds since the epoch, or `None`.
+    """
+
+    number: int
+    params: Any
+    value: float | None = None
+    state: str = "running"
+    curve: Curve = field(default_factory=list, repr=False)
+    error: str | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        self.finished: float | None = None
+        self._temporary: Path | None = None
+        given = self.curve
+        self.begin(Assignment(self.number, self.params))
+        for step, value in given:
+            self.attempt.report(value, step)
+
+    def begin(self, assignment: Assignment) -> "Trial":
+        """Not for users, like `attempt` and `show`: makes this the handle of an assignment."""
+        self.attempt = Attempt(assignment)
+        self.curve, self.metrics = self.attempt.curve, self.attempt.metrics
+        self.seed, self.started = assignment.seed, assignment.started
+        return self
+
+    def show(self, record: Record, params: Any) -> "Trial":
+        outcome = record.outcome
+        self.params, self.started, self.finished = params, record.started, record.finished
+        self.state, self.value, self.error = outcome.state, outcome.value, outcome.error
+        self.curve, self.metrics = list(outcome.curve), dict(outcome.metrics)
+        return self
+
+    @property
+    def within_limits(self) -> bool:
+        """Whether it has every limited metric, and each is within its limits."""
+        return self.attempt.goal.within_limits(self.metrics)
+
+    @property
+    def directory(self) -> Path:
+        """A folder of its own, made on first use: `DIR/trials/<number>`, or a temporary one."""
+        home = self.attempt.assignment.home
+        if home is None or not home.is_dir():  # as on a machine that shares no disk
+            if self._temporary is None:
+                self._temporary, remove = temporary_folder(self)
+                self.attempt.cleanups.append(remove)
+            home = self._temporary
+        folder = trial_folder(home, self.number)
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder
+
+    def report(self, value: float, step: float) -> None:
+        """Records an intermediate score, such as the validation loss after epoch `step`."""
+        self._check_running()
+        value, position = arguments.number("value", value), arguments.finite("step", step)
+        self.attempt.report(value, int(position) if position.is_integer() else position)
+
+    def log(self, /, **metrics: float) -> None:
+        """Records named numbers, for objectives, limits and the report. The last value counts."""
+        self._check_running()
+        self.attempt.record("log", read_metrics(metrics))
+
+    def should_prune(self) -> bool:
+        """Whether to stop training, after which the trial ends pruned: its curve is hopeless, or
+        before its first report it has logged a metric that is over a limit."""
+        return self.attempt.should_prune() if self.state == "running" else self.state == "pruned"
+
+    def _check_running(self) -> None:
+        if self.state != "running":
+            raise RuntimeError(f"trial {self.number} is {self.state} and takes no more reports")
+
+
+def trial_for(assignment: Assignment) -> Trial:
+    return Trial(assignment.number, assignment.params).begin(assignment)
+
+
+def trial_folder(home: Path, number: int) -> Path:
+    return home / "trials" / str(number)
+
+
+def temporary_folder(owner: object) -> tuple[Path, Any]:
+    """It lasts as long as `owner`, or until the function that comes with it is called."""
+    folder = Path(tempfile.mkdtemp(prefix="torch-cmawm-"))
+    return folder, weakref.finalize(owner, _remove, folder, os.getpid())
+
+
+def _remove(folder: Path, process: int) -> None:
+    if os.getpid() == process:  # and not a forked child
+        shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,1 @@
+"""A trial as a run of the user's own training command."""

@@ -1,0 +1,71 @@
+"""A command line with places for a candidate. It is split first and filled in afterwards."""
+
+import difflib
+import os
+import re
+import shlex
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch_cmawm.search.running.command import grammars
+
+_LISTS = {"{flags}": grammars.as_flags, "{overrides}": grammars.as_overrides}
+_NAMES = ("config", "flags", "overrides", "directory", "seed")
+_PLACE = re.compile(r"(?<!\$)\{(\w+)\}")
+_SHELL_WORDS = {"|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1", "&>"}
+
+
+class Template:
+    def __init__(self, command: Any) -> None:
+        self.words = _split(command)
+        self.places = {name for word in self.words for name in _PLACE.findall(word)}
+        for name in self.places - set(_NAMES):
+            if close := difflib.get_close_matches(name.lower(), _NAMES, 1, 0.7):
+                raise ValueError(f"command has {{{name}}}; did you mean {{{close[0]}}}?")
+        for word in self.words:
+            if any(place in word and place != word for place in _LISTS):
+                raise ValueError(
+                    f"command has {word!r}, but {{flags}} and {{overrides}} stand alone"
+                )
+        bare = command.split() if isinstance(command, str) else []
+        if shell := _SHELL_WORDS.intersection(bare, self.words):
+            raise ValueError(
+                f"command has {min(shell)!r}, but there is no shell; put that part in a script"
+            )
+        if re.match(r"\w+=", self.words[0]):
+            raise ValueError(
+                f"command begins with {self.words[0]!r}, but there is no shell; set the variable "
+                "for the search, or begin with env"
+            )
+
+    @property
+    def passes_values(self) -> bool:
+        return not self.places.isdisjoint(("config", "flags", "overrides"))
+
+    def filled(self, tree: Any, texts: Mapping[str, str]) -> list[str]:
+        words = []
+        for word in self.words:
+            if word in _LISTS:
+                words += _LISTS[word](tree)
+            else:
+                words.append(_PLACE.sub(lambda found: texts.get(found[1], found[0]), word))
+        return [sys.executable, *words[1:]] if self.words[0] == "python" else words
+
+
+def _split(command: Any) -> list[str]:
+    if isinstance(command, str):
+        reader = shlex.shlex(re.sub(r"\\\s*\n|\\ (?=\s*-)", " ", command), posix=True)
+        reader.whitespace_split, reader.commenters = True, ""
+        if os.name == "nt":  # where a backslash belongs to a path
+            reader.escape = ""
+        try:
+            command = list(reader)
+        except ValueError as error:
+            raise ValueError(f"command cannot be split into words: {error}") from None
+    kinds = str | int | float | os.PathLike
+    if not isinstance(command, Sequence) or not all(isinstance(word, kinds) for word in command):
+        raise TypeError(f"command must be text or a list of words, got {command!r}")
+    if not command:
+        raise ValueError("command is empty")
+    return [str(word) for word in command]

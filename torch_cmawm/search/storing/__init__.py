@@ -1,0 +1,1 @@
+"""The search directory: SQLite, the weights, the lock, formats and their migrations."""
