@@ -15,17 +15,17 @@ Objective = Callable[[dict[str, Any]], float]
 
 def random_candidate(space: Any, random: np.random.Generator) -> Any:
     tree = Tree(space)
-    return _decode(tree, random.random(len(tree.layout)))
+    return decode(tree, random.random(len(tree.layout)))
 
 
-def _decode(tree: Tree, unit: Any) -> Any:
+def decode(tree: Tree, unit: Any) -> Any:
     return tree.candidate(tree.layout.key(tree.layout.from_unit_cube(unit)))
 
 
 def random_search(space: Any, objective: Objective, trials: int, seed: int) -> None:
     tree = Tree(space)
     for unit in np.random.default_rng(seed).random((trials, len(tree.layout))):
-        objective(_decode(tree, unit))
+        objective(decode(tree, unit))
 
 
 def regularised_evolution(space: Any, objective: Objective, trials: int, seed: int) -> None:
@@ -38,9 +38,9 @@ def regularised_evolution(space: Any, objective: Objective, trials: int, seed: i
             entrants = [alive[i] for i in random.choice(20, 5, replace=False)]
             parent = min(entrants, key=lambda entrant: entrant[0])[1]
             unit = parent.copy()
-            while _decode(tree, unit) == _decode(tree, parent):
+            while decode(tree, unit) == decode(tree, parent):
                 unit[random.integers(len(unit))] = random.random()
-        alive.append((objective(_decode(tree, unit)), unit))
+        alive.append((objective(decode(tree, unit)), unit))
 
 
 def cat_cma(space: Any, objective: Objective, trials: int, seed: int) -> None:

@@ -1,78 +1,68 @@
-"""Regret against epochs on LCBench's learning curves, with and without pruning."""
+"""A budget of epochs on LCBench's learning curves, with and without pruning.
+
+When the budget is spent, the candidate with the best value at any epoch is scored at its last.
+"""
 
 import functools
+import math
+import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from benchmarks.nas import peers
-from benchmarks.nas.regret import figure_of
-from benchmarks.nas.tasks import EPOCHS, LCBENCH, load_task
-from benchmarks.results import print_table, run_jobs
+from benchmarks.nas.regret import compare
+from benchmarks.nas.tasks import EPOCHS, HELD_OUT, LCBENCH, load_task
+from benchmarks.results import run_jobs
 from torch_cmawm import Search
 
-SEARCHERS = ["auto", "auto, pruned", "TPE", "TPE, Hyperband"]
+SEEDS = {"auto, pruned": 40, "auto": 40, "TPE, Hyperband": 10, "TPE": 10}
+BUDGETS = (5, 10, 20, 40)  # in full trainings
 
 
-def measure(lcbench: Path, searcher: str, name: str, seed: int, trials: int) -> list[float]:
-    """The regret of the best fully trained candidate, after each full trial's worth of epochs."""
-    task, spent, finished = load_task(name, lcbench), 0, [(0, 1.0)]
+def measure(lcbench: Path, searcher: str, name: str, seed: int, trainings: int) -> Any:
+    task, regrets = load_task(name, lcbench), list[float]()
+    spent, count, best, leader = 0, 0, math.inf, {}
 
     def train(trial: Any, params: dict[str, Any]) -> tuple[float, bool]:
-        nonlocal spent
+        nonlocal spent, count, best, leader
+        count += 1
         for epoch, loss in enumerate(task.curve(params).tolist(), 1):
-            spent += 1
+            spent, (best, leader) = spent + 1, (loss, params) if loss < best else (best, leader)
+            if spent % EPOCHS == 0:
+                regrets.append(task.regret(leader))
             trial.report(loss, epoch)
             if epoch < EPOCHS and trial.should_prune():
                 return loss, False
-        finished.append((spent, task.regret(params)))
         return loss, True
 
+    began = time.process_time()
     if searcher.startswith("auto"):
         search = Search(task.space, seed=seed, pruner="auto" if "pruned" in searcher else None)
-        while spent < trials * EPOCHS:
+        while len(regrets) < trainings:
             trial = search.ask()
-            search.tell(trial, train(trial, trial.params)[0])
+            train(trial, trial.params)
+            search.tell(trial)
     else:
         import optuna
 
-        pruner = (
-            optuna.pruners.HyperbandPruner(1, EPOCHS)
-            if "Hyperband" in searcher
-            else optuna.pruners.NopPruner()
-        )
+        pruners = optuna.pruners
+        pruner = pruners.HyperbandPruner(1, EPOCHS) if "," in searcher else pruners.NopPruner()
         study = peers.quiet_study("TPESampler", seed, pruner=pruner, study_name=f"{name} {seed}")
-        while spent < trials * EPOCHS:
+        while len(regrets) < trainings:
             trial = study.ask()
             loss, whole = train(trial, peers.suggest(trial, task.space))
             study.tell(trial, *([loss] if whole else [None, optuna.trial.TrialState.PRUNED]))
-    return [min(r for at, r in finished if at <= count * EPOCHS) for count in range(1, trials + 1)]
+    ms = 1e3 * (time.process_time() - began) / count
+    return {"regrets": regrets[:trainings], "ms": ms, "trials": count}
 
 
-def share_of_epochs(curve: Any, reference: Any, trials: int) -> str:
-    """What `curve` needs, to reach the regret that `reference` has after that many trials."""
-    reached = np.flatnonzero(curve <= reference[trials - 1])
-    return f"{(reached[0] + 1) / trials:.2f}" if len(reached) else f"over {len(curve) / trials:g}"
-
-
-def report(folder: Path, lcbench: Path, seeds: int, trials: int) -> None:
-    curves = {}
-    for searcher in SEARCHERS:
-        budget = trials if searcher == "auto" else trials // 2
-        jobs = [(searcher, name, seed, budget) for name in LCBENCH for seed in range(seeds)]
-        results = run_jobs(folder / "pruning.jsonl", jobs, functools.partial(measure, lcbench))
-        curves[searcher] = figure_of(np.reshape(list(results.values()), (len(LCBENCH), seeds, -1)))
-    budgets = [trials // 4, trials // 2, trials]
-    rows = [
-        [
-            name,
-            *(curve[n // 2 - 1] for n in budgets),
-            *(share_of_epochs(curve, curves["auto"], n) for n in budgets),
+def report(folder: Path, lcbench: Path, quick: bool) -> None:
+    results, budgets = {}, (1, 2) if quick else BUDGETS
+    for searcher, seeds in SEEDS.items():
+        jobs = [
+            (searcher, n, s, budgets[-1]) for s in range(1 if quick else seeds) for n in LCBENCH
         ]
-        for name, curve in curves.items()
-    ]
-    header = [f"Regret at {n // 2 * EPOCHS:,} epochs" for n in budgets]
-    header += [f"Epochs to match auto's {n} trials" for n in budgets]
-    print(f"Unpruned, {trials} trials reach a regret of {curves['auto'][-1]:.3g}.")
-    print_table(f"LCBench, {seeds} seeds", ["Searcher", *header], rows)
+        file = folder / f"epochs-{searcher}.jsonl"
+        runs = list(run_jobs(file, jobs, functools.partial(measure, lcbench)).values())
+        results[searcher] = [runs[index :: len(LCBENCH)] for index in range(len(LCBENCH))]
+    compare("Regret by full trainings", results, [name in HELD_OUT for name in LCBENCH], budgets)

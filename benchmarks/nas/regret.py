@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.nas.searchers import PEERS, VARIANTS
 from benchmarks.nas.tasks import HELD_OUT
 from benchmarks.pictures import panels, save
 from benchmarks.results import geometric_mean, print_table
@@ -42,10 +41,24 @@ def _ratio(first: Any, second: Any) -> str:
     return f"{geometric_mean(figure_of(first) / figure_of(second)):.2f} ({low:.2f}–{high:.2f})"
 
 
-def summary(runs: Runs, tasks: list[str]) -> None:
+def compare(title: str, results: dict[str, Any], held: list[bool], budgets: Any = None) -> None:
+    """`results` has each searcher's runs by task and seed. The first is set beside the others."""
+    rows, first = [], None
+    for name, runs in results.items():
+        regrets = np.array([[run["regrets"] for run in seeds] for seeds in runs])
+        chosen = _budgets(regrets) if budgets is None else regrets[..., np.array(budgets) - 1]
+        ratios = [] if first is None else [_ratio(first, chosen), _ratio(first[held], chosen[held])]
+        first = chosen if first is None else first
+        ms = float(np.mean([[run["ms"] for run in seeds] for seeds in runs]))
+        rows.append([name, chosen.shape[1], *figure_of(chosen), ms, *ratios])
+    header = ["Searcher", "Seeds", *(budgets or ["25 trials", 50, 100]), "ms a trial"]
+    print_table(title, [*header, f"{next(iter(results))} ÷ this", "Held-out tasks"], rows)
+
+
+def summary(runs: Runs, tasks: list[str], others: list[str]) -> None:
     held = [task in HELD_OUT for task in tasks]
     auto, rows = _budgets(_regrets(runs, "auto", tasks)), []
-    for name in ["auto", *PEERS, *VARIANTS]:
+    for name in ["auto", *others]:
         theirs = _budgets(_regrets(runs, name, tasks))
         ratios = [_ratio(auto, theirs), _ratio(auto[held], theirs[held])] * (name != "auto")
         repeats = np.mean([[run["repeats"] for run in seeds] for seeds in runs(name, tasks)])
@@ -70,10 +83,10 @@ def by_task(runs: Runs, tasks: list[str]) -> None:
     print_table("Regret by task, over the three budgets", ["Task", *names], rows)
 
 
-def draw(file: Path, runs: Runs, groups: dict[str, list[str]]) -> None:
+def draw(file: Path, runs: Runs, groups: dict[str, list[str]], peers: list[str]) -> None:
     figure, axes = panels(1, len(groups))
     for axis, (title, tasks) in zip(axes, groups.items(), strict=True):
-        for name in ["auto", *reversed(PEERS)]:
+        for name in ["auto", *reversed(peers)]:
             regrets = _regrets(runs, name, tasks)
             trials = np.arange(1, regrets.shape[-1] + 1)
             label = "torch-cmawm" if name == "auto" else name

@@ -12,7 +12,7 @@ from benchmarks.nas import peers
 from benchmarks.nas.peers import Objective
 from benchmarks.nas.tasks import Recorder, load_task
 from torch_cmawm import Search
-from torch_cmawm.search.algorithms import Screened, mutations, surrogate
+from torch_cmawm.search.deciding.algorithms import Screened, mutations, surrogate
 
 
 def ours(

@@ -1,5 +1,6 @@
 """Conditional and high-dimensional tasks of our own making. Each has its optimum at a loss of 0."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -46,6 +47,44 @@ def branches() -> tuple[dict[str, Any], Loss]:
     return {"model": Switch(dict.fromkeys(floors, settings)), "shared": Float(0, 1)}, loss
 
 
+def families(index: int) -> tuple[dict[str, Any], Loss]:
+    """One of many tasks with a `Switch` of three to six model families, of one to five settings.
+
+    In even tasks, the better a family can get the harder it is to tune. In odd ones, that is
+    left to chance.
+    """
+    random = np.random.default_rng([7, index])
+    count = int(random.integers(3, 7))
+    floors = np.append(0, np.sort(random.uniform(0.08, 0.6, count - 1)))
+    slopes = np.geomspace(5, 0.7, count) if index % 2 == 0 else random.uniform(0.7, 5, count)
+    kinds = [Float(0, 1), Float(1e-4, 1, log=True), Int(0, 12), Float(0, 1), Choice([0, 1, 2])]
+    branches, shapes = {}, {}
+    for name, floor, slope in zip(
+        random.permutation(list("abcdef"[:count])), floors, slopes, strict=True
+    ):
+        chosen = [0, *random.integers(5, size=random.integers(5))]
+        branches[str(name)] = {f"p{i}": kinds[kind] for i, kind in enumerate(chosen)}
+        weights = slope * random.uniform(0.4, 1.6, len(chosen)) * 3 / (len(chosen) + 1)
+        shapes[name] = floor, weights, random.uniform(0.1, 0.9, len(chosen))
+    shared = random.uniform(0.1, 0.9)
+
+    def error(spec: Any, value: float, centre: float) -> float:
+        if isinstance(spec, Choice):
+            return 0.12 * (value != int(3 * centre))
+        if isinstance(spec, Int):
+            return ((value - round(12 * centre)) / 12) ** 2
+        return (1 + math.log10(value) / 4 - centre if spec.log else value - centre) ** 2
+
+    def loss(params: dict[str, Any]) -> float:
+        model = params["model"]
+        floor, weights, centres = shapes[model["name"]]
+        pairs = zip(branches[model["name"]].items(), centres, strict=True)
+        errors = [error(spec, model[key], centre) for (key, spec), centre in pairs]
+        return float(floor + weights @ errors + (params["shared"] - shared) ** 2)
+
+    return {"model": Switch(dict(sorted(branches.items()))), "shared": Float(0, 1)}, loss
+
+
 def wide(size: int, decay: float) -> tuple[dict[str, Any], Loss]:
     """Floats, ints and choices in turn, whose importance falls by `decay` from one to the next."""
     random = np.random.default_rng(size)
@@ -73,3 +112,6 @@ TASKS: dict[str, Callable[[], tuple[dict[str, Any], Loss]]] = {
     "wide-30": lambda: wide(30, 0.9),
     "wide-100": lambda: wide(100, 0.85),
 }
+OWN = list(TASKS)
+FAMILIES = [f"families-{index}" for index in range(12)]  # those from 100 on were tuned on
+TASKS |= {f"families-{i}": functools.partial(families, i) for i in (*range(12), *range(100, 112))}
