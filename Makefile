@@ -26,3 +26,13 @@ lint: .venv/has-dev
 browser:
 	@command -v chromium >/dev/null || test "$$(id -u)" != 0 || ! command -v apt-get >/dev/null \
 		|| (apt-get update -qq && apt-get install -y -qq chromium >/dev/null)
+
+# The tests on the lowest versions that pyproject.toml declares, in an environment of their own.
+# The benchmarks are left out, as they need recent peers.
+# OLDEST_EXCEPT names packages to leave at any version, where their lowest cannot be installed.
+.PHONY: test-oldest
+test-oldest: browser
+	test -x .venv-oldest/bin/python || $(PYTHON) -m venv .venv-oldest
+	$(PYTHON) tests/oldest.py $(OLDEST_EXCEPT) > .venv-oldest/floors.txt
+	.venv-oldest/bin/pip install -q -c .venv-oldest/floors.txt -e ".[test]"
+	.venv-oldest/bin/pytest -q -n 2 --dist worksteal --ignore tests/test_benchmarks.py

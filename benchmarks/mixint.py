@@ -1,4 +1,4 @@
-"""COCO's bbob-mixint suite: `minimize` beside pycma and cmaes, all with restarts.
+"""COCO's bbob-mixint suite: `minimize` beside pycma, both with restarts.
 
 The score is the share of 51 targets, log-spaced from 1e2 to 1e-8 above the optimum, that are
 reached within the budget.
@@ -6,6 +6,7 @@ reached within the budget.
 
 import contextlib
 import functools
+import itertools
 import tempfile
 import warnings
 from pathlib import Path
@@ -15,7 +16,8 @@ import cocoex
 import numpy as np
 import torch
 
-from benchmarks.results import command_line, print_table, run_jobs
+from benchmarks.results import command_line, run_jobs
+from benchmarks.tables import print_table
 from torch_cmawm import minimize
 
 TARGETS = np.logspace(2, -8, 51)
@@ -56,9 +58,8 @@ def ours(method: str, f: Objective, seed: int) -> None:
         for part in (slice(k), slice(k, None))
     ]
     groups[0]["step"] = 1
-    minimize(
-        lambda x: list(map(f, x.numpy())), groups, max_evals=f.budget, method=method, seed=seed
-    )
+    options = {"max_evals": f.budget, "method": method, "seed": seed, "fused": True}
+    minimize(lambda x: np.array([*map(f, x.numpy())]), groups, **options)
 
 
 def pycma(f: Objective, seed: int) -> None:
@@ -77,32 +78,21 @@ def pycma(f: Objective, seed: int) -> None:
         start, size = random.uniform(f.low, f.high), 2 * size
 
 
-def cat_cma(f: Objective, seed: int) -> None:
-    from cmaes import CatCMAwM
-
-    k, size = f.integers, 4 + int(3 * np.log(len(f.low)))
-    continuous = np.stack([f.low[k:], f.high[k:]], 1).tolist()
-    integer = [list(range(int(a), int(b) + 1)) for a, b in zip(f.low[:k], f.high, strict=False)]
-    while True:
-        optimizer = CatCMAwM(continuous, integer, population_size=size, seed=seed + size)
-        while not optimizer.should_stop():
-            solutions = [optimizer.ask() for _ in range(size)]
-            optimizer.tell([(s, f(np.concatenate([s.z, s.x]))) for s in solutions])
-        size *= 2
-
-
 OPTIMIZERS = {
     "minimize": functools.partial(ours, "auto"),
     "minimize, population": functools.partial(ours, "population"),
     "pycma": pycma,
-    "cmaes CatCMAwM": cat_cma,
 }
+SEEDS = {"minimize": 3}  # one for the others, which take far longer
+AT_ALL_SIZES = ["minimize", "pycma"]
 
 
-def measure(optimizer: str, function: int, instance: int, n: int, budget: int) -> float:
+def measure(
+    optimizer: str, function: int, instance: int, n: int, budget: int, seed: int = 0
+) -> float:
     f = Objective(function, instance, n, budget)
     with contextlib.suppress(Spent), warnings.catch_warnings(action="ignore"):
-        OPTIMIZERS[optimizer](f, 1000 * function + instance)
+        OPTIMIZERS[optimizer](f, 10**5 * seed + 1000 * function + instance)
     return float(np.mean(f.error <= TARGETS))
 
 
@@ -111,18 +101,26 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--optimizers", nargs="+", default=list(OPTIMIZERS), choices=OPTIMIZERS)
     arguments = parser.parse_args(argv)
     torch.set_num_threads(1)
-    instances, budget = ([1], 30) if arguments.quick else ([1, 2, 3], 10_000)
-    rows = []
-    for name in arguments.optimizers:
-        jobs = [(name, f, i, 10, budget) for f in range(1, 25) for i in instances]
-        scores = run_jobs(arguments.results / "mixint.jsonl", jobs, measure)
-        by_group = [
-            np.mean([score for job, score in scores.items() if first <= job[1] <= last])
-            for first, last in GROUPS.values()
-        ]
-        solved = sum(score == 1 for score in scores.values())
-        rows.append([name, np.mean(list(scores.values())), f"{solved} of {len(jobs)}", *by_group])
-    print_table("bbob-mixint, N = 10", ["Optimizer", "Score", "Solved", *GROUPS], rows)
+    plans = {"bbob-mixint, N = 10": (10, [1, 2, 3]), "bbob-mixint, N = 5": (5, [1, 2, 3])}
+    plans["bbob-mixint, N = 20"] = (20, [1])
+    for title, (n, instances) in plans.items():
+        rows, budget = [], 30 if arguments.quick else 1000 * n
+        for name in [name for name in arguments.optimizers if n == 10 or name in AT_ALL_SIZES]:
+            seeds = range(1 if arguments.quick else SEEDS.get(name, 1) if n < 20 else 1)
+            chosen = itertools.product(
+                range(1, 25), instances[: 1 if arguments.quick else None], seeds
+            )
+            jobs = [(name, f, i, n, budget, seed) for f, i, seed in chosen]
+            scores = run_jobs(arguments.results / "mixint.jsonl", jobs, measure)
+            by_group = [
+                np.mean([score for job, score in scores.items() if first <= job[1] <= last])
+                for first, last in GROUPS.values()
+            ]
+            solved = sum(score == 1 for score in scores.values())
+            rows.append(
+                [name, np.mean(list(scores.values())), f"{solved} of {len(jobs)}", *by_group]
+            )
+        print_table(title, [f"N = {n}", "Score", "Solved", *GROUPS], rows)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 
 from benchmarks.nas.peers import random_candidate
-from benchmarks.results import command_line, print_table, run_jobs
+from benchmarks.results import command_line, run_jobs
+from benchmarks.tables import print_table
 from nas_examples import mnist1d
 from nas_examples.classifier import accuracy
 from torch_cmawm import Search
@@ -36,7 +37,7 @@ def main(argv: list[str] | None = None) -> None:
         jobs = [(name, seed, trials, epochs) for seed in range(seeds)]
         scores = list(run_jobs(arguments.results / "mnist1d.jsonl", jobs, measure).values())
         rows.append([name, f"{np.mean(scores):.1%}", ", ".join(f"{s:.1%}" for s in scores)])
-    print_table(f"Test accuracy after {trials} trials", ["", "Mean", "By seed"], rows)
+    print_table("Test accuracy", ["Test accuracy", "Mean", "By seed"], rows)
 
 
 if __name__ == "__main__":

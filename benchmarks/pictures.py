@@ -6,10 +6,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from benchmarks.tables import Manual
+
 
 def folder_for(arguments: argparse.Namespace) -> Path:
     """Only a full run replaces the pictures of the docs."""
-    return arguments.results if arguments.quick else Path(__file__).parents[1] / "docs" / "images"
+    return Manual.folder / "images" if Manual.is_rewritten else arguments.results
 
 
 def panels(rows: int, columns: int, width: float = 3.6) -> tuple[Figure, Any]:

@@ -7,22 +7,29 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rich import box
-from rich.console import Console
-from rich.table import Table
 from tqdm import tqdm
 
+from benchmarks import tables
+
+RESULTS = Path(__file__).parent / "results"
 Job = tuple[Any, ...]
+
+
+class _Parser(argparse.ArgumentParser):
+    def parse_args(self, *given: Any, **options: Any) -> Any:
+        arguments = super().parse_args(*given, **options)
+        tables.Manual.is_rewritten = not arguments.quick and arguments.results == RESULTS
+        return arguments
 
 
 def command_line(description: str | None) -> argparse.ArgumentParser:
     """The flags that every benchmark takes."""
-    parser = argparse.ArgumentParser(description=description)
+    parser = _Parser(description=description)
     parser.add_argument("--quick", action="store_true", help="a few seconds' worth, as a check")
     parser.add_argument(
         "--results",
         type=Path,
-        default=Path(__file__).parent / "results",
+        default=RESULTS,
         help="finished jobs are kept here and not run again; delete it to measure afresh",
     )
     return parser
@@ -49,17 +56,3 @@ def run_jobs(file: Path, jobs: Iterable[Job], measure: Callable[..., Any]) -> di
 
 def geometric_mean(values: Any, axis: int | None = None) -> Any:
     return np.exp(np.mean(np.log(np.asarray(values, dtype=float)), axis=axis))
-
-
-def print_table(title: str, header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
-    """Prints Markdown, ready for docs/."""
-    table = Table(*map(str, header), box=box.MARKDOWN)
-    for row in rows:
-        table.add_row(*map(_cell, row))
-    Console(width=220, markup=False, highlight=False).print(f"\n{title}", table)
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-    return str(value)

@@ -17,7 +17,8 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks.results import command_line, print_table, run_jobs
+from benchmarks.results import command_line, run_jobs
+from benchmarks.tables import print_table
 from torch_cmawm import CMAESwM, OnePlusOneCMAESwM
 
 Generation = Callable[[], Any]  # runs one, and returns its values
@@ -133,18 +134,6 @@ def measure(*job: Any) -> list[float]:
         return pool.submit(_time, *job).result()
 
 
-def to_target(name: str, n: int, device: str, seed: int) -> list[float]:
-    """Evaluations and seconds until the sphere is below 1e-10."""
-    generation = BUILDERS[name](n, None, device, seed=seed)
-    began, evaluations = time.perf_counter(), 0
-    while evaluations < 2000 * n:
-        values = generation()
-        evaluations += len(values)
-        if values.min() < 1e-10:
-            break
-    return [evaluations, time.perf_counter() - began]
-
-
 def main(argv: list[str] | None = None) -> None:
     parser = command_line(__doc__)
     parser.add_argument("--device", default="cpu", help="for ours and EvoTorch")
@@ -165,7 +154,7 @@ def main(argv: list[str] | None = None) -> None:
         memory = " / ".join(f"{peak:.0f}" for peak in peaks)
         rows.append([f"{n}, {size or 'default'}", *times, min(times[1:3]) / times[0], memory])
     header = ["N, λ", "CMAESwM", *PEERS, "Faster than cmaes and pycma by", "Peak MiB"]
-    print_table("µs a generation", header, rows)
+    print_table("µs a generation, beside Python", header, rows)
 
     peer = min(timed(name, 20)[0] for name in PEERS[:2])
     each = {name: timed(f"{name}, 256 runs", 20)[0] / 256 for name in ("CMAESwM", "(1+1)")}
@@ -183,14 +172,6 @@ def main(argv: list[str] | None = None) -> None:
         cells = [", ".join(f"{v:,.0f}" for v in column) for column in (sizes, times, peaks)]
         rows.append([name, *cells, float(np.polyfit(np.log(sizes), np.log(times), 1)[0])])
     print_table("Growth with N (λ = 16)", ["", "N", "µs", "Peak MiB", "Exponent of time"], rows)
-
-    rows = []
-    for n in [4] if quick else [20, 100]:
-        for name in ["(1+1)", "CMAESwM", *PEERS[:2]]:
-            jobs = [(name, n, device, seed) for seed in range(1 if quick else 3)]
-            results = run_jobs(arguments.results / "target.jsonl", jobs, to_target)
-            rows.append([n, name, *np.median(list(results.values()), axis=0)])
-    print_table("To 1e-10, median of 3 seeds", ["N", "", "Evaluations", "Seconds"], rows)
 
 
 if __name__ == "__main__":

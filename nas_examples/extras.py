@@ -4,12 +4,12 @@ import importlib
 from typing import Any
 
 
-def require(module: str) -> Any:
+def require(module: str, extra: str = "examples") -> Any:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            f"the examples need {error.name}, from the extra 'examples': "
-            'run pip install ".[examples]" in a clone of torch-cmawm',
+            f"the examples need {error.name}, from the extra {extra!r}: "
+            f'run pip install ".[{extra}]" in a clone of torch-cmawm',
             name=error.name,
         ) from None

@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 import torch
 
+from benchmarks import tables
 from benchmarks.paper.problems import Problem
 from benchmarks.results import run_jobs
-from nas_examples import ternary
+from nas_examples import compress, sentences, ternary
 from tests import scripts
 
 
@@ -24,13 +25,30 @@ def quick(name):
         ("nas", "SphereInt to 1e-6", 1),
         ("mixint", "pycma", 0),
         ("speed", "Exponent", 0),
-        ("compiled", "Start-up", 0),
+        ("fused", "Operations a generation", 0),
+        ("command", "By hand", 0),
+        ("compress", "uniform bits", 1),
         ("mnist1d", "fixed CNN", 0),
     ],
 )
 def test_quick_mode(name, expected, pictures):
-    assert expected in quick(name)
+    assert expected in (printed := quick(name))
+    for page in tables.Manual.folder.glob("*.md"):
+        for benchmark, title, table in tables.MARK.findall(page.read_text("utf-8")):
+            if benchmark == name and title != "Regret by full trainings":  # which needs LCBench
+                assert f"\n{title}\n|{table.split('|')[1]}|" in printed
     assert len(list(Path("out").glob("*.png"))) == pictures
+
+
+def test_a_table_goes_under_its_own_mark_in_the_manual(monkeypatch):
+    text = "<!-- benchmarks.a: One -->\n| old |\n\nText.\n<!-- benchmarks.a: Two -->\n| kept |\n"
+    Path("page.md").write_text(text)
+    monkeypatch.setattr(tables.Manual, "folder", Path())
+    monkeypatch.setattr(tables.Manual, "is_rewritten", True)
+    tables.print_table("One", ["a", "b"], [["x", 0.5]])
+    assert Path("page.md").read_text() == text.replace(
+        "| old |", "| a | b |\n|---|--:|\n| x | 0.5 |"
+    )
 
 
 def test_kills_lose_nothing():
@@ -62,3 +80,20 @@ def test_binval_is_ranked_exactly_past_53_bits():
 def test_tuning_ternary_weights_wins_back_accuracy():
     results = ternary.main(["--generations", "60"])
     assert results["tuned"][1] > results["rounded to ternary"][1] + 0.05
+
+
+def test_the_compression_example(capsys):
+    assert len(compress.main(["--trials", "3"]).front) == 3
+    assert "all 4 bits" in capsys.readouterr().out
+    encoder, text = compress.load_encoder(compress.MODEL), sentences.CHECK[:4]
+    fine, coarse = (encoder.score(encoder.uniform(bits), text) for bits in (8, 2))
+    assert fine["fidelity"] > 0.999 > 0.9 > coarse["fidelity"]
+    assert fine["megabytes"] == pytest.approx(22.56 * 8.5 / 8, rel=0.01)  # million weights
+    shorter = encoder.uniform(8)
+    shorter["layers"] = [*shorter["layers"][:5], None]
+    dropped = encoder.score(shorter, text)
+    assert dropped["fidelity"] < 0.99 and dropped["megabytes"] == pytest.approx(
+        fine["megabytes"] - 1.89, abs=0.02
+    )
+    assert encoder.score(encoder.uniform(8), text) == fine
+    assert len(compress.rounded(torch.randn(64), 3).unique()) <= 8

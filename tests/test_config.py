@@ -125,3 +125,86 @@ def test_a_mistake_is_one_line_before_any_trial(config, message, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert "c.yaml" in line and message in line
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize(
+    "typed",
+    [
+        PLAIN.replace("max", "MAX").replace("search: {mode", "Search: {Mode"),
+        PLAIN.replace("float", "Float")
+        .replace("log: True", "LOG: 'true'")
+        .replace("space", "SPACE"),
+        PLAIN.replace("trials: 4", 'trials: "4"').replace(
+            "[8, 64], step: 8", "['8', '64'], step: '8'"
+        ),
+        PLAIN.replace("seed: 0", "seed: '0', pruner: None, algorithm: Auto, format: '1'"),
+        PLAIN.replace("[é,", '["\\xe9",').encode("cp1252"),
+    ],
+    ids=lambda typed: "",
+)
+def test_a_config_whose_meaning_is_plain_is_accepted(typed):
+    assert run(PLAIN) == run(typed, "typed.yaml") == 0
+    assert [t.params for t in load("runs/c").trials] == [
+        t.params for t in load("runs/typed").trials
+    ]
+
+
+HEAD = "search: {trials: 6, seed: 0}\nobjective: tests.test_config.objective\nspace:\n"
+
+
+def test_ties(capsys):
+    tied = """\
+  lr: &rate {float: [0, 1]}
+  same: ${space.lr}
+  name: run-${space.same}-${search.trials}-${oc.env:HOME}
+  alias: *rate
+  a.b: {choice: [{k: {int: [1, 9]}, twin: "${space.a.b.k}"}, {k: 0}]}
+"""
+    assert run(HEAD + tied) == 0
+    for params in (trial.params for trial in load("runs/c").trials[1:]):
+        assert params["same"] == params["lr"] != params["alias"]
+        assert params["name"] == f"run-{params['lr']}-6-${{oc.env:HOME}}"
+        assert params["a.b"].get("twin", 0) == params["a.b"]["k"]
+    alias, foreign = capsys.readouterr().err.splitlines()
+    assert "space.alias: this alias of space.lr" in alias and "write ${space.lr}" in alias
+    assert "${oc.env:HOME} names no value" in foreign
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        (HEAD + "  lr: ${space.b}\n  b: ${space.lr}", "leads back to itself"),
+        (HEAD + "  lr: ${space.o.k}\n  o: {choice: [{k: 1}, {}]}", "some candidates lack"),
+        (LIGHTNING.replace("tests.tiny.Net", "Net"), "search.command"),
+        (LIGHTNING + "my_flag: true", "search.command"),
+        ("search: {monitor: score, trials: 2}\nmodel: {lr: 1}", "search.command"),
+        ("search: {trials: 2, command: 'a {cofig}'}", ":1: search.command: command has {cofig}"),
+    ],
+    ids=lambda value: "",
+)
+def test_more_mistakes(config, message, capsys):
+    assert run(config) == 1 and message in capsys.readouterr().err
+
+
+def test_set_and_extend(capsys):
+    Path("c.yaml").write_text(HEAD + "  lr: {float: [0, 1]}\n  a.b: {c: [1, 2]}\n")
+    changes = [
+        "--set",
+        "search.trials=2",
+        "--set",
+        "space.a.b.c.1=1e-3",
+        "--set",
+        "space.new=a: b: c",
+    ]
+    assert main(["run", "c.yaml", *changes]) == 0
+    wider = [*changes, "--set", "space.lr={float: [2, 3]}", "--trials", "3"]
+    assert main(["run", "c.yaml", *wider]) == 1 and "--extend" in capsys.readouterr().err
+    assert main(["run", "c.yaml", *wider, "--extend"]) == 0
+    last = load("runs/c").trials[2].params
+    assert last["lr"] >= 2 and (last["a.b"], last["new"]) == ({"c": [1, 0.001]}, "a: b: c")
+    assert main(["run", "c.yaml", "--set", "trials"]) == 1
+
+
+def test_a_run_without_a_result_exits_with_1(capsys):
+    assert run(HEAD.replace("6", "2") + "  other: {float: [0, 1]}") == 1
+    assert "no trial succeeded" in capsys.readouterr().err

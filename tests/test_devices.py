@@ -20,6 +20,7 @@ combinations = pytest.mark.parametrize(
 # torch's docs name none of these as waiting for the host on CUDA, no result's shape depends on
 # values, and `index` checks its integers inside the kernel. Check a new one before adding it.
 AUDITED = """
+    argsort fmin lerp logical_and pow roll take_along_dim topk view
     __and __or _to_copy abs add addcdiv addcmul all amax amin any baddbmm bitwise_not bmm cat
     ceil clamp constant_pad_nd copy diagonal div eq erfc exp expand_as eye full_like gather ge
     gt index isnan linalg_cholesky_ex linalg_solve_triangular linalg_vector_norm lt mT masked_fill
@@ -120,3 +121,10 @@ def test_a_run_moves_to_cuda_and_back_and_takes_scores_from_the_host(kind):
     solve(on_gpu, lambda x: loss(x.cpu()), 6000)
     on_host.load_state_dict(on_gpu.state_dict())
     assert torch.equal(on_host.best_x, on_gpu.best_x.cpu())
+
+
+@both
+def test_a_generation_takes_few_operations(kind):
+    from benchmarks.fused import operations
+
+    assert operations(kind) <= {"CMAESwM": 95, "OnePlusOneCMAESwM": 184}[kind.__name__] * 2 / 3

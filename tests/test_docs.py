@@ -32,6 +32,26 @@ def test_config_examples(config, monkeypatch):
     assert [trial.state for trial in load("runs/c").trials] == ["complete"] * 2
 
 
+def files(page):
+    return dict(
+        re.findall(r'^```\w+ title="(.*?)"\n(.*?)^```', page.read_text("utf-8"), re.S | re.M)
+    )
+
+
+RECIPES = files(ROOT / "docs" / "command.md")
+
+
+@pytest.mark.parametrize("name", ["cli.yaml", "hydra.yaml", "plain.yaml"])
+def test_recipes_for_a_command(name, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    for file, text in RECIPES.items():
+        Path(file).write_text(text)
+    assert main(["run", name, "--trials", "1", "--directory", "run"]) == 0
+    assert load("run").best.curve
+    assert files(ROOT / "README.md") == {"search.yaml": RECIPES["cli.yaml"]}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#:]+)#?([^):]*)\)", page.read_text("utf-8")):
@@ -39,4 +59,6 @@ def test_links_lead_somewhere(page):
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]

@@ -1,7 +1,11 @@
 """What released versions stored must open for good. Never change a sample: add one."""
 
 import json
+import os
 import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
 
 import pytest
 import torch
@@ -12,6 +16,7 @@ from tests.scripts import ROOT
 from torch_cmawm import Choice, Float, Int, Ordinal, Repeat, Search, Switch, load
 from torch_cmawm.cli import main
 from torch_cmawm.lightning import LightningObjective
+from torch_cmawm.search.storing import formats
 
 SAMPLES = ROOT / "tests" / "samples" / "format-1"
 SPACE = {
@@ -51,10 +56,75 @@ def test_a_search_directory(algorithm):
     assert len({repr(trial.params) for trial in search.trials if trial.state != "running"}) == 30
 
 
+def format_of(directory):
+    with closing(sqlite3.connect(f"{directory}/search.sqlite")) as connection:
+        return connection.execute("PRAGMA user_version").fetchone()[0]
+
+
+@pytest.mark.parametrize("moment", ["migrate_from_1", "write_entries", "write_record", None])
+def test_a_kill_cannot_damage_the_migration_from_format_1(moment, monkeypatch):
+    shutil.copytree(SAMPLES / "auto", "run")
+    before = load("run")
+    weights = before.weights(before.best)
+    if not (child := os.fork()):
+        if moment:
+            monkeypatch.setattr(formats, moment, lambda *_, **entries: os._exit(0))
+        try:
+            Search(SPACE, directory="run").ask()
+        finally:
+            os._exit(bool(moment))
+    assert os.waitpid(child, 0)[1] == 0
+    after = load("run")
+    assert summary(after) == summary(before) and after.weights(after.best) == weights is not None
+    assert format_of("run") == (1 if moment else 2)
+    Search(SPACE, directory="run").run(objective, 14)
+    assert summary(load("run"))[:12] == summary(before)[:12] and format_of("run") == 2
+
+
+def test_a_format_1_search_that_was_killed_has_its_trials_in_its_log():
+    shutil.copytree(SAMPLES / "auto", "live")
+    with closing(sqlite3.connect("live/search.sqlite", isolation_level=None)) as writer:
+        writer.execute("PRAGMA journal_mode = WAL")
+        writer.execute("UPDATE trials SET error = 'in the log' WHERE number = 2")
+        shutil.copytree("live", "run")
+    assert (
+        Path("run/search.sqlite-wal").stat().st_size and load("run").trials[2].error == "in the log"
+    )
+    Search(SPACE, directory="run").run(objective, 14)
+    assert load("run").trials[2].error == "in the log"
+
+
+FORMAT_2 = {
+    "front": {"objectives": {"loss": "min", "blocks": "max"}, "limits": {"size": {"max": 16}}},
+    "noisy": {"noisy": True},
+}
+
+
+def with_metrics(trial):
+    trial.log(blocks=len(trial.params["blocks"]), size=trial.params["size"])
+    objective(trial)
+    trial.attempt.report(trial.curve[-1][1] - trial.seed % 7 / 50, 6, weights={"of": trial.number})
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_a_search_directory_of_format_2(name):
+    shutil.copytree(SAMPLES.with_name("format-2") / name, "run")
+    expected = json.loads(Path("run/expected.json").read_text())
+    search = Search(SPACE, directory="run", **FORMAT_2[name])
+    assert summary(search) == expected["trials"]
+    for each in (search, load("run")):
+        assert [[trial.number, trial.metrics] for trial in each.front] == expected["front"]
+        assert each.estimate == (expected["estimate"] and tuple(expected["estimate"]))
+        assert all(map(each.weights, each.front))
+    search.run(with_metrics, 24)
+    assert summary(search)[:16] == expected["trials"][:16] and len(search.trials) == 24
+
+
 @both
-def test_a_state_dict(kind):
+@pytest.mark.parametrize("fused", [False, True])
+def test_a_state_dict(kind, fused):
     sample = torch.load(SAMPLES / f"{kind.__name__}.pt", weights_only=True)
-    optimizer = kind(mixed())
+    optimizer = kind(mixed(), fused=fused)
     optimizer.load_state_dict(sample["state_dict"])
     for name in ("mean", "best_x", "best_value"):
         torch.testing.assert_close(getattr(optimizer, name), sample[name])

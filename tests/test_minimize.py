@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 from tests.problems import OPTIMUM, loss, mixed
 from torch_cmawm import minimize
@@ -68,3 +69,60 @@ def test_an_exception_leaves_the_best_point_so_far():
 def test_bad_arguments_are_named(fn, options, message):
     with pytest.raises(ValueError, match=message):
         minimize(fn, mixed(), **{"max_evals": 9, **options})
+
+
+@pytest.mark.parametrize("options", [{"dtype": torch.float32}, {"fused": True}])
+def test_dtype_and_fused(options):
+    def fn(x):
+        assert x.dtype == options.get("dtype", torch.float64)
+        return loss(x)
+
+    assert minimize(fn, mixed(), max_evals=3000, target=1e-8, seed=0, **options).reason == "target"
+    assert minimize(fn, mixed(), max_evals=3001, seed=0, **options).evals == 3001
+
+
+@methods
+def test_the_device_is_read_only_now_and_then(method):
+    reads, calls = [], []
+
+    class Watch(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if calls and function.__name__ in ("cpu", "item", "tolist", "__bool__", "__float__"):
+                reads.append(function)
+            return function(*args, **(kwargs or {}))
+
+    with Watch():
+        fn = lambda x: calls.append(1) or x.square().sum(-1)  # noqa: E731
+        minimize(fn, [torch.ones(30)], max_evals=1500, method=method, seed=0)
+    assert 0 < len(reads) < len(calls) / 6
+
+
+def test_integers_under_an_ill_conditioned_coupling_are_found():
+    reasons = []
+    for seed in range(4):
+        random = torch.Generator().manual_seed(seed)
+        rotation = torch.linalg.qr(torch.randn(8, 8, generator=random, dtype=torch.float64)).Q
+        optimum = torch.randint(-4, 5, (8,), generator=random) + torch.tensor([0] * 6 + [0.3] * 2)
+        scaled = rotation * torch.logspace(0, 3, 8)
+        groups = [
+            {"params": [torch.zeros(6, dtype=torch.int64), torch.zeros(2)], "bounds": (-8, 8)}
+        ]
+
+        def fn(x, optimum=optimum, scaled=scaled):
+            return ((x - optimum) @ scaled).square().sum(-1)
+
+        options = {"target": 1e-8, "sigma": 3, "seed": seed, "fused": True}
+        reasons.append(minimize(fn, groups, max_evals=1000, **options).reason)
+    assert reasons.count("target") >= 3
+
+
+def test_a_function_may_reuse_its_buffers():
+    out = torch.zeros(64, dtype=torch.float64)
+
+    def fn(x):
+        values = out[: len(x)].copy_(loss(x))
+        x.zero_()
+        return values
+
+    result = minimize(fn, mixed(), max_evals=150, seed=0)
+    assert result.value == loss(result.x).item() < 20

@@ -1,21 +1,26 @@
 import math
 import pickle
+from importlib.util import find_spec
 
 import numpy as np
 import optuna
 import pytest
-from optuna.testing import pytest_samplers
 
 from torch_cmawm.optuna import MarginSampler
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
+CASES = []
+if find_spec("optuna.testing.pytest_samplers"):  # which the oldest Optuna that we support lacks
+    from optuna.testing import pytest_samplers as cases
+
+    CASES = [
+        cases.BasicSamplerTestCase,
+        cases.RelativeSamplerTestCase,
+        cases.MultiObjectiveSamplerTestCase,
+    ]
 
 
-class TestOptunasOwnCases(
-    pytest_samplers.BasicSamplerTestCase,
-    pytest_samplers.RelativeSamplerTestCase,
-    pytest_samplers.MultiObjectiveSamplerTestCase,
-):
+class TestOptunasOwnCases(*CASES):
     @pytest.fixture
     def sampler(self):
         return MarginSampler
@@ -138,3 +143,42 @@ def test_one_sampler_serves_two_studies():
         study = optuna.create_study(sampler=sampler, study_name="same")
         study.optimize(lambda trial, k=target: (trial.suggest_int("k", 0, 99) - k) ** 2, 25)
         assert study.best_params == {"k": target}
+
+
+def test_a_narrowed_range_is_searched_as_it_is_now():
+    def within(low, high):
+        return lambda trial: sum((trial.suggest_float(n, low, high) - 2.5) ** 2 for n in "abcd")
+
+    study = new_study()
+    study.optimize(within(-50, 50), 12)
+    study.optimize(within(3, 4), 30)
+    assert min(trial.value for trial in study.trials[12:]) < 1.02
+
+
+def test_a_range_that_depends_on_another_parameter():
+    def objective(trial):
+        low = trial.suggest_float("low", 0, 5)
+        return (low - 2) ** 2 + (trial.suggest_float("high", low, low + 5) - 6) ** 2
+
+    (study := new_study()).optimize(objective, 60)
+    assert study.best_value < 0.01
+
+
+@pytest.mark.skipif(not hasattr(optuna.Trial, "set_constraint"), reason="needs Optuna 5")
+def test_constraints_are_followed():
+    def objective(trial):
+        value = bowl(trial)
+        trial.set_constraint("far enough", 3 - trial.params["x"])
+        return value
+
+    (study := new_study()).optimize(objective, 50)
+    assert 4 <= study.best_value < 4.2
+
+
+def test_several_directions():
+    def objective(trial):
+        x, y = trial.suggest_float("x", 0, 1), trial.suggest_float("y", 0, 1)
+        return x, x - 4 * (y - 0.3) ** 2
+
+    (study := new_study(directions=["minimize", "maximize"])).optimize(objective, 40)
+    assert sum(abs(trial.params["y"] - 0.3) < 0.05 for trial in study.best_trials) >= 15

@@ -1,4 +1,5 @@
 import math
+import sys
 
 import pytest
 
@@ -60,3 +61,41 @@ def test_a_pruned_search_resumes_as_an_unbroken_one():
             search.run(trainer([]), total)
         ends.append([(trial.params, trial.state, trial.curve) for trial in search.trials])
     assert ends[0] == ends[1]
+
+
+def trained(search, curve):
+    trial = search.ask()
+    for step, value in enumerate(curve, 1):
+        trial.report(value, step)
+        if trial.should_prune():
+            break
+    search.tell(trial)
+    return trial
+
+
+def test_slow_starters_and_warm_ups_survive():
+    def curve(floor, speed, warm_up=0):
+        return [floor + math.exp(-speed * max(step - warm_up, 0)) for step in range(1, 51)]
+
+    search = Search([Float(0, 1)], pruner="auto")
+    trained(search, curve(0.3, 0.5))
+    assert trained(search, curve(0.1, 0.2)) is search.best
+    search = Search([Float(0, 1)], pruner="auto")
+    trained(search, curve(0.3, 0.5, warm_up=10))
+    assert trained(search, [1.4] * 10 + curve(0.1, 0.4, 10)[10:]) is search.best
+    assert trained(search, curve(2, 0.5, warm_up=10)).state == "pruned"
+
+
+def test_asking_whether_to_stop_reads_no_more_of_a_long_curve():
+    def lines_run(steps):
+        search, count = Search([Float(0, 1)], pruner="auto"), []
+        trained(search, [1 / step for step in range(1, 2 * steps)])
+        trial = search.ask()
+        for step in range(1, steps):
+            trial.report(1 / step + 1e-9, step)
+        sys.settrace(trace := lambda *event: count.append(1) or trace)
+        trial.should_prune()
+        sys.settrace(None)
+        return len(count)
+
+    assert 10 < lines_run(10_000) < 1.5 * lines_run(100)

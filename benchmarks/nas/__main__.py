@@ -27,7 +27,7 @@ def main(argv: list[str] | None = None) -> None:
 
     def runs(searcher: str, names: list[str]) -> list[list[dict[str, Any]]]:
         dear = searcher == "GP"  # it costs forty times as much as the others
-        seeds = (2 if dear else 10) if names[0] in synthetic.TASKS else 15 if dear else 30
+        seeds = (1 if dear else 10) if names[0] in synthetic.TASKS else 10 if dear else 20
         seeds = 1 if quick else 8 if searcher in searchers.VARIANTS else seeds
         jobs = [(searcher, name, s, 12 if quick else 100) for s in range(seeds) for name in names]
         measure = functools.partial(searchers.measure, lcbench)
@@ -36,8 +36,8 @@ def main(argv: list[str] | None = None) -> None:
 
     if "regret" in arguments.parts:
         regret.summary(runs, standard, [*searchers.PEERS, *searchers.VARIANTS])
-        regret.by_task(runs, standard)
-        regret.by_task(runs, own)
+        regret.by_task("Regret by task", runs, standard)
+        regret.by_task("Regret by synthetic task", runs, own)
         held_out = [name for name in standard if name in tasks.HELD_OUT]
         groups = {f"All {len(standard)} tasks": standard, "Those held out of tuning": held_out}
         groups["Conditional and wide tasks"] = own

@@ -8,7 +8,8 @@ import numpy as np
 
 from benchmarks.nas import peers
 from benchmarks.nas.tasks import Recorder, load_task
-from benchmarks.results import print_table, run_jobs
+from benchmarks.results import run_jobs
+from benchmarks.tables import print_table
 from torch_cmawm import Float, Int, Search
 
 
@@ -48,7 +49,7 @@ def trials_to_converge(seed: int, most: int) -> int:
 def report(folder: Path, lcbench: Path | None, quick: bool) -> None:
     names = ["cifar10"] if quick else ["cifar10", "phoneme", "protein_structure", "stack"]
     names += ["167168"] * (lcbench is not None)
-    early, late = (12, 15) if quick else (100, 2000)
+    early, late = (12, 15) if quick else (100, 600)
     jobs = [(name, late) for name in names]
     results = run_jobs(folder / "cost.jsonl", jobs, functools.partial(milliseconds, lcbench))
     rows = []
@@ -59,6 +60,6 @@ def report(folder: Path, lcbench: Path | None, quick: bool) -> None:
     header = [f"{who}, trial {n:,}" for n in (early, late) for who in ("auto", "TPE", "Ratio")]
     print_table("Milliseconds for ask plus tell", ["Task", *header], rows)
 
-    jobs = [(seed, 12 if quick else 1500) for seed in range(1 if quick else 11)]
+    jobs = [(seed, 12 if quick else 1500) for seed in range(1 if quick else 5)]
     counts = list(run_jobs(folder / "convergence.jsonl", jobs, trials_to_converge).values())
     print(f"SphereInt to 1e-6: median {np.median(counts):.0f} trials, most {max(counts)}")

@@ -15,7 +15,7 @@ from benchmarks.nas.tasks import EPOCHS, HELD_OUT, LCBENCH, load_task
 from benchmarks.results import run_jobs
 from torch_cmawm import Search
 
-SEEDS = {"auto, pruned": 40, "auto": 40, "TPE, Hyperband": 10, "TPE": 10}
+SEEDS = {"auto, pruned": 30, "auto": 30, "TPE, Hyperband": 10, "TPE": 10}
 BUDGETS = (5, 10, 20, 40)  # in full trainings
 
 

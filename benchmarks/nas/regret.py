@@ -8,7 +8,8 @@ import numpy as np
 
 from benchmarks.nas.tasks import HELD_OUT
 from benchmarks.pictures import panels, save
-from benchmarks.results import geometric_mean, print_table
+from benchmarks.results import geometric_mean
+from benchmarks.tables import print_table
 
 FLOOR = 1e-3
 Runs = Callable[[str, list[str]], list[list[dict[str, Any]]]]  # of a searcher, by task and seed
@@ -76,11 +77,11 @@ def summary(runs: Runs, tasks: list[str], others: list[str]) -> None:
     print_table("Regret", header, rows)
 
 
-def by_task(runs: Runs, tasks: list[str]) -> None:
+def by_task(title: str, runs: Runs, tasks: list[str]) -> None:
     names = ["auto", "GP", "TPE", "evolution", "random"]
     means = [np.maximum(_budgets(_regrets(runs, name, tasks)).mean(1), FLOOR) for name in names]
     rows = zip(tasks, *(geometric_mean(mean, 1) for mean in means), strict=True)
-    print_table("Regret by task, over the three budgets", ["Task", *names], rows)
+    print_table(title, ["Task", *names], rows)
 
 
 def draw(file: Path, runs: Runs, groups: dict[str, list[str]], peers: list[str]) -> None:

@@ -12,7 +12,7 @@ from benchmarks.nas import peers
 from benchmarks.nas.peers import Objective
 from benchmarks.nas.tasks import Recorder, load_task
 from torch_cmawm import Search
-from torch_cmawm.search.deciding.algorithms import Screened, mutations, surrogate
+from torch_cmawm.search.deciding.algorithms import Screened, mutations
 
 
 def ours(
@@ -32,7 +32,8 @@ def patched(owner: Any, name: str, replacement: Any, *arguments: Any) -> None:
         ours(*arguments)
 
 
-def _uniform(self: Screened, leaders: Any, region: Any, random: np.random.Generator) -> Any:
+def _uniform(self: Screened, *arguments: Any) -> Any:
+    random = arguments[-1]
     return self._layout.from_unit_cube(random.random((mutations.COUNT, len(self._layout))))
 
 
@@ -47,7 +48,6 @@ VARIANTS = {
     "auto, 4 open": partial(ours, at_once=4),
     "MarginSampler": partial(peers.with_optuna, "MarginSampler"),
     "auto, uniform proposals": partial(patched, Screened, "_draw", _uniform),
-    "auto, no shared kernel": partial(patched, surrogate, "_alike", lambda layout: []),
     "one-plus-one": partial(ours, algorithm="one-plus-one"),
     "population": partial(ours, algorithm="population"),
 }

@@ -21,7 +21,7 @@ from torch_cmawm.space.tree import Tree
 COSTS = {"protein_structure": "model_size", "cifar100": "model_size", "phoneme": "train_time"}
 COSTS |= {"167168": "time", "slice_localization": "model_size", "cifar10": "latency"}
 HELD_OUT = ["slice_localization", "cifar10"]
-SEEDS = {"auto": 20, "GP": 4, "TPE": 10, "random": 20}
+SEEDS = {"auto": 12, "GP": 3, "TPE": 10, "random": 20}
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from typing import Any
 
 from benchmarks.paper.problems import ALL, BINARY, CONTINUOUS, INTEGER, MIXED, TWISTS
 from benchmarks.paper.trials import OPTIMIZERS, Bench, Counts, median, success_rate
-from benchmarks.results import geometric_mean, print_table
+from benchmarks.results import geometric_mean
+from benchmarks.tables import print_table
 
 # Median evaluations of the authors' code (shiralab/elitist-cmaes-with-margin at 9cd73b0).
 AUTHORS = {
@@ -25,7 +26,7 @@ def _cell(counts: Counts) -> str:
 def beside_the_authors(bench: Bench, sizes: list[int]) -> None:
     for method in OPTIMIZERS:
         paper, default = bench(method, ALL, sizes, variant="paper"), bench(method, ALL, sizes)
-        columns: dict[str, list[Any]] = {"Problem": [*ALL, "Ratio to the authors", "Worst ratio"]}
+        columns: dict[str, list[Any]] = {method: [*ALL, "Ratio to the authors", "Worst ratio"]}
         for n in sizes:
             theirs = dict(zip(ALL, AUTHORS.get((method, n), []), strict=False))
             cells = [f"{theirs[name]:,}" if name in theirs else "" for name in ALL]
@@ -68,7 +69,7 @@ def ablation(bench: Bench, n: int, quick: bool) -> None:
             ]
             rows.append([f"{method}, {label}", *cells])
     header = ["", "Mixed", "Mixed, shuffled", "Mixed, rotated", "Integer", "Binary", "Continuous"]
-    print_table(f"Evaluations beside the default's, N = {n} (lowest success rate)", header, rows)
+    print_table("Evaluations beside the default's", header, rows)
     if quick:
         return
     pair = [
@@ -104,4 +105,4 @@ def reliability(bench: Bench, sizes: list[int]) -> None:
         "Population: lowest success",
         "evaluations",
     ]
-    print_table(f"The six mixed problems, N = {sizes}", header, rows)
+    print_table("The six mixed problems", header, rows)

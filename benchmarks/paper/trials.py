@@ -35,6 +35,7 @@ def build(problem: Problem, method: str, without: str | None = None, **options: 
         options["margin"] /= problem.n
     if "dtype" in options:
         options["dtype"] = getattr(torch, options["dtype"])
+    options["fused"] = without is None and "dtype" not in options  # the same, and sooner
     return kind(problem.groups(), batched=True, seed=problem.seed, **options)
 
 

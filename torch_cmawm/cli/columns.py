@@ -58,3 +58,9 @@ def seconds(trial: Trial) -> float | None:
     if trial.started is None or trial.finished is None:
         return None
     return round(trial.finished - trial.started, 4)
+
+
+def last_words(error: str) -> str:
+    """The line that names the cause: a traceback ends with it, and our own errors begin with it."""
+    lines = error.strip().splitlines() or [""]
+    return lines[-1] if "Traceback" in lines[0] else lines[0]

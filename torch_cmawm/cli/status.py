@@ -10,7 +10,7 @@ from typing import Any
 
 from rich.cells import cell_len, set_cell_size
 
-from torch_cmawm.cli.columns import columns, flatten, seconds, short_names
+from torch_cmawm.cli.columns import columns, flatten, last_words, seconds, short_names
 from torch_cmawm.search.records.trial import Trial
 from torch_cmawm.search.stored import StoredSearch
 from torch_cmawm.search.storing import plain
@@ -39,13 +39,8 @@ def print_table(search: StoredSearch) -> None:
         print()
     print_summary(search)
     if failed := [trial for trial in search.trials if trial.error]:
-        cause = _last_line(failed[-1])
+        cause = last_words(str(failed[-1].error))
         print(_cut(f"Trial {failed[-1].number} failed: {_show(cause)}", _width()))
-
-
-def _last_line(trial: Trial) -> str:
-    lines = str(trial.error).strip().splitlines() or [""]
-    return lines[-1] if lines[0].startswith("Traceback") else lines[0]
 
 
 def _leaders(search: StoredSearch) -> tuple[str, list[Trial]]:

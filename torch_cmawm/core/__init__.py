@@ -6,4 +6,7 @@ are counted in steps: their values are consecutive integers.
 
 Outside `stopping`, nothing here reads a tensor's value on the host. Python branches only on
 constants and on the generation count, which all runs share.
+
+On a GPU each operation is a launch, so there are few: masks are multiplied in as they are, and
+constants are made once. `fused/` is the same mathematics, compiled for the CPU.
 """

@@ -8,9 +8,10 @@ held as w = p_c F⁻¹, which each update carries along.
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 # The least σ (its inverse is the greatest), and the least ratio of two standard deviations.
-_LIMITS = {torch.float64: (1e-100, 1e-40), torch.float32: (1e-16, 1e-12)}
+LIMITS = {torch.float64: (1e-100, 1e-40), torch.float32: (1e-16, 1e-12)}
 RESCALE_EVERY = 32
 
 
@@ -42,31 +43,45 @@ def shorten(z: Tensor) -> Tensor:
 
 def deviations(factor: Tensor) -> Tensor:
     """√⟨C⟩_j for each dimension j."""
-    return factor if is_diagonal(factor) else factor.square().sum(-2, keepdim=True).sqrt_()
+    return factor if is_diagonal(factor) else vector_norm(factor, dim=-2, keepdim=True)
 
 
 def rank_one_update(
-    factor: Tensor, path: Tensor, u: Tensor, rate: Tensor, scales: Tensor
+    factor: Tensor, path: Tensor, u: Tensor, rate: Tensor, scales: Tensor, one: Tensor
 ) -> tuple[Tensor, Tensor]:
     """C ← C + rate (uF)ᵀ(uF) in O(N²) (Suttorp et al. 2009), then axis i of z grows by scales_i."""
     if is_diagonal(factor):
-        scales = scales * (rate * u * u).add_(1).sqrt_()
+        scales = scales * torch.addcmul(one, rate, u.square()).sqrt_()
         return factor * scales, path / scales
-    root = (rate * dot(u, u)).add_(1).sqrt_()
-    bent = u * (rate / (root + 1))
-    path = torch.addcdiv(path, bent * dot(u, path), root, value=-1)
-    factor = torch.addcmul(factor, bent.mT, torch.bmm(u, factor)).mul_(scales.mT)
-    return factor, path / scales
+    column = u.mT
+    root = torch.addcmul(one, rate, torch.bmm(u, column)).sqrt_()
+    bent = column * (rate / (root + 1))
+    path = torch.addcmul(path, u, torch.bmm(path, bent).div_(root), value=-1)
+    factor = torch.addcmul(factor, bent, torch.bmm(u, factor)).mul_(scales.mT)
+    return factor, path.div_(scales)
 
 
-def add_outer_products(k: Tensor, keep: Tensor, weights: Tensor, rows: Tensor) -> Tensor:
-    """K ← keep K + Σ_i weights_i rows_iᵀ rows_i. May overwrite `rows`."""
+def add_outer_products(
+    k: Tensor,
+    keep: float,
+    c_mu: float,
+    weights: Tensor,
+    rows: Tensor,
+    columns: Tensor,
+    c_1: float,
+    path: Tensor,
+) -> Tensor:
+    """keep K + c_μ Σ_i weights_i rows_iᵀ rows_i + c_1 pathᵀ path. `columns` is rowsᵀ."""
     if is_diagonal(k):
-        return (k * keep).baddbmm_(weights, rows.square_())
-    return (k * keep).baddbmm_(rows.mT * weights, rows)
+        grown = torch.baddbmm(k, weights, rows.square(), beta=keep, alpha=c_mu)
+        return grown.addcmul_(path, path, value=c_1)
+    grown = torch.baddbmm(k, columns * weights, rows, beta=keep, alpha=c_mu)
+    return grown.addcmul_(path.mT, path, value=c_1)
 
 
-def absorb(factor: Tensor, path: Tensor, k: Tensor, boost: float) -> tuple[Tensor, Tensor]:
+def absorb(
+    factor: Tensor, path: Tensor, k: Tensor, boost: float, identity: Tensor
+) -> tuple[Tensor, Tensor]:
     """C ← FᵀKF, with the diagonal of K learnt 1 + `boost` times as fast as the rest.
 
     A full factor stays upper triangular: it is the Cholesky factor of C.
@@ -76,22 +91,21 @@ def absorb(factor: Tensor, path: Tensor, k: Tensor, boost: float) -> tuple[Tenso
         return factor * root, path / root
     root, failed = torch.linalg.cholesky_ex(k, upper=True)
     # The learning rates keep K positive definite. Should rounding break that, skip the update.
-    root = torch.where(failed.bool()[:, None, None], identity_like(k), root)
+    root = torch.where(failed.bool().view(-1, 1, 1), identity, root)
     if boost:
-        change = k.diagonal(dim1=-2, dim2=-1)[..., None] - 1
-        root = root * change.mul_(boost / 2).clamp_(-0.5, 0.5).exp_()
+        diagonal = k.diagonal(dim1=-2, dim2=-1)[..., None]
+        root.mul_(line(diagonal, boost / 2, 1).clamp_(-0.5, 0.5).exp_())
     path = torch.linalg.solve_triangular(root, path, upper=True, left=False)
     return torch.bmm(root, factor), path
 
 
-def identity_like(factor: Tensor) -> Tensor:
-    if is_diagonal(factor):
-        return torch.ones_like(factor)
-    return torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device).expand_as(factor)
+def line(x: Tensor, slope: float, root: float) -> Tensor:
+    """slope (x - root), in one operation."""
+    return torch.rsub(x, -slope * root, alpha=-slope)
 
 
 def limit_step_size(sigma: Tensor) -> Tensor:
-    least = _LIMITS[sigma.dtype][0]
+    least = LIMITS[sigma.dtype][0]
     return sigma.clamp(least, 1 / least)
 
 
@@ -100,7 +114,7 @@ def rescale(sigma: Tensor, factor: Tensor, a: Tensor) -> tuple[Tensor, Tensor, T
 
     The distribution does not change, unless it has degenerated far beyond any use.
     """
-    least, least_ratio = _LIMITS[sigma.dtype]
+    least, least_ratio = LIMITS[sigma.dtype]
     before = deviations(factor).clamp(min=torch.finfo(sigma.dtype).tiny)
     largest = before.amax(-1, keepdim=True)
     after = (before / largest).clamp_(min=least_ratio)

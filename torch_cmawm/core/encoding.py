@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+FAR = 1e29  # a bound beyond this is only the limit of a type
+
 
 @dataclass(frozen=True)
 class Domain:
@@ -21,6 +23,7 @@ class Domain:
     n_fine: int  # continuous, or with so many values that they long behave as if they were
     any_binary: bool
     all_binary: bool
+    has_walls: bool  # whether a sample may be cut off in a dimension that is not discrete
 
 
 def make_domain(low: Tensor, high: Tensor, discrete: Tensor, device: torch.device) -> Domain:
@@ -40,6 +43,7 @@ def make_domain(low: Tensor, high: Tensor, discrete: Tensor, device: torch.devic
         n_fine=int((continuous | (high - low > 64)).sum(-1).max()),
         any_binary=bool(two_valued.any()),
         all_binary=bool((two_valued | fixed).all()),
+        has_walls=bool((~discrete & ((low > -FAR) | (high < FAR))).any()),
     )
 
 
@@ -49,3 +53,9 @@ def encode(domain: Domain, v: Tensor) -> Tensor:
         return v.clamp(domain.low, domain.high)
     nearest = (v - 0.5).ceil_()
     return torch.where(domain.discrete, nearest, v, out=nearest).clamp_(domain.low, domain.high)
+
+
+def encode_spread(domain: Domain, v: Tensor) -> Tensor:
+    """`encode` in one operation less, for samples that a margin keeps off the midpoints."""
+    nearest = torch.where(domain.discrete, v.round(), v) if domain.n_discrete else v
+    return nearest.clamp(domain.low, domain.high)

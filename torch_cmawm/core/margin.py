@@ -21,12 +21,12 @@ def quantile(probability: float) -> float:
     return -NormalDist().inv_cdf(max(probability, 1e-300))
 
 
-def correct_edges(domain: Domain, mean: Tensor, deviation: Tensor, alpha: float) -> Tensor:
+def correct_edges(domain: Domain, mean: Tensor, a: Tensor, spread: Tensor, alpha: float) -> Tensor:
     """Case of smallest or largest integer: m moves until the midpoint is within CI_{1-2α}."""
     reach = quantile(alpha)
     return mean.clamp(
-        torch.sub(domain.first_midpoint, deviation, alpha=reach),
-        torch.add(domain.last_midpoint, deviation, alpha=reach),
+        torch.addcmul(domain.first_midpoint, a, spread, value=-reach),
+        torch.addcmul(domain.last_midpoint, a, spread, value=reach),
     )
 
 
@@ -56,14 +56,14 @@ def _upper_quantiles(probabilities: Tensor) -> Tensor:
     return torch.special.ndtri(probabilities).neg_()
 
 
-def needed_deviation(domain: Domain, parent: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
-    """The deviation at which a discretised mean is left with chance α, and where it is an edge.
+def needed_deviations(alpha: float) -> tuple[float, float]:
+    """The deviation at which a discretised mean is left with chance α: at an edge, whose one
+    neighbour gets α, and elsewhere, where each of the two gets α/2."""
+    return 0.5 / quantile(alpha), 0.5 / quantile(alpha / 2)
 
-    An edge has one neighbour, which gets α. Otherwise each of the two gets α/2.
-    """
-    edge = (parent == domain.low) | (parent == domain.high)
-    deviation = torch.full_like(parent, 0.5 / quantile(alpha / 2))
-    return deviation.masked_fill_(edge, 0.5 / quantile(alpha)), edge
+
+def is_on_an_edge(domain: Domain, parent: Tensor) -> Tensor:
+    return parent.clamp(domain.first_midpoint, domain.last_midpoint) != parent
 
 
 def correct_without_moving(
@@ -75,17 +75,13 @@ def correct_without_moving(
     printed rule, under which it only grows, C degenerates. Until the first success the mean is
     the start as given, which may be off its value, or on a midpoint, where no A gives α.
     """
-    deviation, edge = needed_deviation(domain, parent, alpha)
+    edge, (at_an_edge, elsewhere) = is_on_an_edge(domain, parent), needed_deviations(alpha)
+    deviation = torch.full_like(parent, elsewhere).masked_fill_(edge, at_an_edge)
     inward = torch.where(parent == domain.low, mean - parent, parent - mean)
     distance = torch.where(edge, -inward, inward.abs()).add_(0.5)
     needed = 2 * distance * deviation / spread
     corrected = torch.where(edge & (distance > 0), needed, torch.maximum(a, needed))
     return torch.where(domain.discrete, corrected, a)
-
-
-def least_expansion(domain: Domain, deviation: Tensor | float, spread: Tensor) -> Tensor:
-    """Our rule for A: 1, unless that is too narrow. It forgets what was needed before."""
-    return ((deviation / spread) * domain.discrete).clamp_(min=1)
 
 
 def post_process_integer(sigma: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:

@@ -135,6 +135,9 @@ def fitted_to(model: nn.Module, saved: State) -> State | None:
 
 
 def load_into(model: nn.Module, state: State) -> None:
+    weights = [state.get(name) for name, _ in model.named_parameters()]
+    if weights and all(getattr(each, "dtype", None) == torch.float64 for each in weights):
+        model.double()  # as precision="64-true" did
     for name, own in [*model.named_parameters(), *model.named_buffers()]:
         saved = state.get(name)
         if not isinstance(saved, Tensor) or is_lazy(saved):

@@ -14,7 +14,8 @@ from torch.optim.optimizer import ParamsT
 from torch_cmawm import arguments
 from torch_cmawm.optim import snapshot
 from torch_cmawm.optim.coordinates import Coordinates
-from torch_cmawm.optim.engine import Engine, generator_for
+from torch_cmawm.optim.engine import engine_class, generator_for
+from torch_cmawm.optim.values import as_values
 
 _MATRICES_AT_PEAK = 7  # N×N tensors alive at once during an update
 
@@ -35,6 +36,7 @@ class MarginOptimizer(Optimizer):
         seed: int | None,
         dtype: torch.dtype | None,
         variant: str,
+        fused: bool,
     ) -> None:
         sigma = arguments.positive("sigma", sigma)
         self._margin = None if margin is None else arguments.positive("margin", margin, below=0.5)
@@ -45,6 +47,7 @@ class MarginOptimizer(Optimizer):
         self._seed = None if seed is None else arguments.seed(seed)
         super().__init__(_own_groups(params), {"sigma": sigma})
         self._coordinates = coordinates = Coordinates(self.param_groups, batched, dtype)
+        self._kind = engine_class(coordinates, fused)
         self._diagonal, self._maximize = covariance == "diagonal", maximize
         if not self._diagonal:
             _check_memory(coordinates)
@@ -63,7 +66,7 @@ class MarginOptimizer(Optimizer):
 
     def _start(self, constants: Any) -> None:
         c = self._coordinates
-        engine = Engine(self._settings["optimizer"], constants, c, generator_for(c, self._seed))
+        engine = self._kind(self._settings["optimizer"], constants, c, generator_for(c, self._seed))
         self._engine = engine.start(*c.initial_distribution(self._diagonal))
 
     def _public(self, tensor: Tensor) -> Tensor:
@@ -71,14 +74,14 @@ class MarginOptimizer(Optimizer):
 
     def ask(self) -> Tensor:
         """Valid candidates, (λ, N) or (R, λ, N). They stay the same until `tell`."""
-        return self._public(self._engine.ask())
+        return self._engine.ask(self._coordinates.batched)
 
     def tell(self, values: Any) -> None:
         """Updates the distribution from the candidates' values, (λ,) or (R, λ). NaN ranks last."""
         c, engine = self._coordinates, self._engine
-        if engine.pending is None:
+        if not engine.is_asked:
             raise RuntimeError("tell() was called before ask(): no candidates are waiting")
-        values = as_values(values, c.device)
+        values = engine.read(values)
         shape = (c.runs, engine.size) if c.batched else (engine.size,)
         if values.shape != shape and not (engine.size == 1 and values.shape == shape[:-1]):
             raise ValueError(f"values must have shape {shape}, got {tuple(values.shape)}")
@@ -119,12 +122,13 @@ class MarginOptimizer(Optimizer):
     @property
     def best_x(self) -> Tensor:
         """The best candidate so far, (N,) or (R, N); the encoded start before any `tell`."""
-        return self._public(self._coordinates.candidates(self._engine.state.best)[:, 0])
+        return self._public(self._coordinates.candidates(self._engine.best())[:, 0])
 
     @property
     def best_value(self) -> Tensor:
         """The value of `best_x`; infinitely bad before any `tell`."""
-        return self._public(self._engine.state.best_value[:, 0, 0] * (-1 if self._maximize else 1))
+        values = self._engine.best_values()
+        return self._public(-values if self._maximize else values)
 
     @property
     def mean(self) -> Tensor:
@@ -178,27 +182,6 @@ def read_groups(params: ParamsT, sigma: float) -> list[dict[str, Any]]:
     """As an optimizer would hold them."""
     defaults = {"sigma": arguments.positive("sigma", sigma)}
     return Optimizer(_own_groups(params), defaults).param_groups
-
-
-def as_values(given: Any, device: torch.device, name: str = "values") -> Tensor:
-    """A floating-point tensor on `device`, in the precision given, so that no order is lost."""
-    values = given
-    if not isinstance(values, Tensor):
-        try:
-            if isinstance(given, list | tuple) and given and isinstance(given[0], Tensor):
-                values = torch.stack([torch.as_tensor(v, device=given[0].device) for v in given])
-            else:
-                plain = given.tolist() if hasattr(given, "tolist") else given
-                values = torch.tensor(plain, dtype=torch.float64, device="cpu")
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"{name} must be made of numbers, got {given!r}") from error
-    if values.is_complex():
-        raise TypeError(f"{name} must be real, got {values.dtype}")
-    if device.type == "mps":  # which has no float64
-        values = values.float()
-    elif not values.is_floating_point():
-        values = values.to(device).double()
-    return (values.detach() if values.requires_grad else values).to(device)
 
 
 def _check_memory(coordinates: Coordinates) -> None:

@@ -5,7 +5,9 @@ import hashlib
 import math
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_cmawm import arguments
@@ -37,7 +39,7 @@ class Coordinates:
         axes = Axes(*(self._join(column) for column in columns))
         low, high = _round_inward(axes.low, axes.high, dtype)
         fold = Fold(axes.low, axes.high, ~axes.discrete & (low < high), self._place)
-        self._fold = fold if fold.needed else None
+        self.fold = fold if fold.needed else None
         free = fold.below | fold.above
         ends = low.masked_fill(free, -_LARGEST[dtype]), high.masked_fill(free, _LARGEST[dtype])
         self.domain = make_domain(*ends, axes.discrete, self.device)
@@ -47,19 +49,19 @@ class Coordinates:
         # Wider than this, a sample would be folded many times, and lie nowhere near the mean.
         widest = torch.where(free, (axes.high - axes.low) / 3, math.inf)
         self.spread = self._place(axes.sigma.minimum(widest))
-        self._origin, self._unit = self._place(axes.origin), self._place(axes.unit)
+        self.origin, self.unit = self._place(axes.origin), self._place(axes.unit)
         self._scaled = bool((axes.origin != 0).any() or (axes.unit != 1).any())
-        self._bounds = [self._place(b) for b in _round_inward(axes.least, axes.most, dtype)]
+        self.bounds = [self._place(b) for b in _round_inward(axes.least, axes.most, dtype)]
         held = [_held_bounds(p, own) for p, (own, _) in zip(self.params, read, strict=True)]
         limits = [self._join(side) for side in zip(*held, strict=True)]
         needed = any(bool(limit.isfinite().any()) for limit in limits)
         self._held_bounds = [self._place(limit) for limit in limits] if needed else None
 
-        self._tables: list[tuple[slice, Tensor]] = []
+        self.tables: list[tuple[slice, Tensor]] = []
         digest, offset = hashlib.sha256(), 0
         for size, (_, table) in zip(self.sizes, read, strict=True):
             if table is not None:
-                self._tables.append((slice(offset, offset + size), self._place(table)))
+                self.tables.append((slice(offset, offset + size), self._place(table)))
                 digest.update(table.numpy().tobytes())
             offset += size
         for tensor in (axes.discrete, axes.least.float(), axes.most.float(), axes.unit):
@@ -103,21 +105,42 @@ class Coordinates:
 
     def candidates(self, encoded: Tensor) -> Tensor:
         """A new tensor of the values that encoded points stand for."""
-        if self._fold is not None:
-            encoded = self._fold.apply(encoded)
-        if self._scaled or self._fold is not None:
-            values = torch.addcmul(self._origin, encoded, self._unit).clamp_(*self._bounds)
+        return self._in_units(encoded if self.fold is None else self.fold.apply(encoded))
+
+    def _in_units(self, encoded: Tensor) -> Tensor:
+        if self._scaled:
+            values = torch.addcmul(self.origin, encoded, self.unit).clamp_(*self.bounds)
+        elif self.fold is not None:
+            values = encoded.clamp(*self.bounds)
         else:
-            values = encoded + self._origin  # a copy, in which -0.0 has become 0.0
-        for part, table in self._tables:
+            values = encoded + self.origin  # a copy, in which -0.0 has become 0.0
+        for part, table in self.tables:
             values[..., part] = table[encoded[..., part].long()]
         return values
 
+    def points(self, x: Tensor) -> NDArray[np.float64]:
+        """A single run's candidates on the host, with discrete values counted in steps."""
+        parts = (x, self.origin[0, 0], self.unit[0, 0], self.domain.discrete[0, 0])
+        values, origin, unit, discrete = (part.cpu().double().numpy() for part in parts)
+        points = (values - origin) / unit
+        for part, table in self.tables:
+            points[..., part] = np.searchsorted(table.cpu().numpy(), values[..., part])
+        return np.where(discrete, points.round(), points)
+
+    def values_at(self, points: NDArray[np.float64]) -> Tensor:
+        """The inverse of `points`, for (λ, N)."""
+        return self._in_units(self._place(torch.from_numpy(points))[None]).clamp_(*self.bounds)[0]
+
+    def unfolded(self, point: NDArray[np.float64]) -> Tensor:
+        """One of `points`, as a mean for the core."""
+        mean = torch.from_numpy(point)[None, None]
+        return self._place(mean if self.fold is None else self.fold.invert(mean))
+
     def position(self, point: Tensor) -> Tensor:
         """Where a point lies in the users' units, which may be between allowed values."""
-        point = point if self._fold is None else self._fold.apply(point)
-        values = torch.addcmul(self._origin, point, self._unit)
-        for part, table in self._tables:
+        point = point if self.fold is None else self.fold.apply(point)
+        values = torch.addcmul(self.origin, point, self.unit)
+        for part, table in self.tables:
             below = point[..., part].floor().clamp(0, max(len(table) - 2, 0))
             above = (below + 1).clamp(max=len(table) - 1)
             ends = table[below.long()], table[above.long()]

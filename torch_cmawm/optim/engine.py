@@ -2,14 +2,15 @@
 
 import math
 from contextlib import AbstractContextManager, ExitStack
-from importlib import import_module
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_cmawm.core import stopping
+from torch_cmawm import arguments
+from torch_cmawm.core import one_plus_one, population, stopping
 from torch_cmawm.optim.coordinates import Coordinates
+from torch_cmawm.optim.values import as_values
 
 
 class Engine:
@@ -18,6 +19,8 @@ class Engine:
 
     `algorithm` is `"population"` or `"one_plus_one"`. Values are always minimised.
     """
+
+    streams: Any = None  # the state of the fused path's random numbers
 
     def __init__(
         self, algorithm: str, constants: Any, coordinates: Coordinates, generator: torch.Generator
@@ -31,7 +34,7 @@ class Engine:
 
     @property
     def core(self) -> Any:
-        return import_module(f"torch_cmawm.core.{self.algorithm}")
+        return one_plus_one if self.is_elitist else population
 
     def start(self, mean: Tensor, sigma: Tensor, factor: Tensor) -> "Engine":
         noise = [self.normal(1)] if self.is_elitist else []
@@ -40,10 +43,10 @@ class Engine:
 
     def normal(self, count: int) -> Tensor:
         c = self.coordinates
-        # Single precision is drawn several times faster, and is ample for a random direction.
         shape = (c.runs, count, c.domain.n)
+        # Single precision is drawn several times faster, and is ample for a random direction.
         z = torch.randn(shape, generator=self.generator, dtype=torch.float32, device=c.device)
-        return z.to(c.dtype)
+        return z if c.dtype == z.dtype else z.to(c.dtype)
 
     def exactly(self) -> AbstractContextManager[Any]:
         """No autograd; and no autocast, which would turn float32 state into half precision."""
@@ -55,27 +58,60 @@ class Engine:
         stack.enter_context(torch.autocast(kind, enabled=False))
         return stack
 
-    def ask(self) -> Tensor:
-        """(R, λ, N), in the users' units."""
-        if self.pending is None:
+    @property
+    def is_asked(self) -> bool:
+        return self.pending is not None
+
+    def best(self) -> Tensor:
+        """(R, 1, N), in the core's coordinates."""
+        return self.state.best
+
+    def best_values(self) -> Tensor:
+        return self.state.best_value.flatten().clone()
+
+    def ask(self, is_batched: bool = True) -> Tensor:
+        """(R, λ, N) or (λ, N), in the users' units."""
+        if not self.is_asked:
             with self.exactly():
                 self.pending = self.core.sample(self.constants, self.state, self.normal(self.size))
-        return self.coordinates.candidates(self.pending.x)
+        candidates = self.coordinates.candidates(self.pending.x)
+        return candidates if is_batched else candidates[0]
 
-    def tell(self, values: Tensor) -> None:
+    def read(self, values: Any, name: str = "values") -> Any:
+        """What a user tells, in the form that `tell` takes."""
+        return as_values(values, self.coordinates.device, name)
+
+    def tell(self, values: Any) -> None:
         """`values` has R × λ elements."""
         with self.exactly():
-            values = values.reshape(self.coordinates.runs, 1, self.size)
+            runs, dtype = self.coordinates.runs, self.coordinates.dtype
+            if runs * self.size > 1:  # one value broadcasts as it is
+                values = values.reshape(runs, 1, self.size)
             if self.is_elitist:
-                values = values.to(self.coordinates.dtype).nan_to_num(math.inf, math.inf, -math.inf)
+                values = values if values.dtype == dtype else values.to(dtype)
+                values = values.nan_to_num(math.inf, math.inf, -math.inf)
             self.state = self.core.update(self.constants, self.state, self.pending, values)
         self.pending = None
 
+    def saved(self) -> tuple[Any, Any]:
+        """The state and the pending sample, as format 1 has them."""
+        if self.is_elitist:
+            return self.state, self.pending
+        pending = self.pending and self.pending._replace(step=None)
+        return population.trimmed(self.constants, self.state), pending
+
     def blank_sample(self) -> Any:
-        """One of the right shapes and types."""
+        """One of the shapes and types that are saved."""
         with self.exactly():
             z = self.state.mean.expand(-1, self.size, -1)
-            return self.core.sample(self.constants, self.state, z)
+            blank = self.core.sample(self.constants, self.state, z)
+        return blank if self.is_elitist else blank._replace(step=None)
+
+    def restore(self, state: Any, pending: Any) -> None:
+        if pending is not None and not self.is_elitist:
+            with self.exactly():
+                pending = population.retrace(state, pending.z, pending.x)
+        self.state, self.pending = state, pending
 
     def reasons(self) -> list[str | None]:
         """Why more generations are useless, for each run. A reason, once given, stays."""
@@ -87,6 +123,16 @@ class Engine:
             old or new for old, new in zip(self.given_reasons, found, strict=True)
         ]
         return list(self.given_reasons)
+
+
+def engine_class(coordinates: Coordinates, fused: Any) -> type[Engine]:
+    arguments.one_of("fused", fused, (False, True))
+    if not fused:
+        return Engine
+    from torch_cmawm.optim.fused_engine import FusedEngine, check_fusable
+
+    check_fusable(coordinates)
+    return FusedEngine
 
 
 def generator_for(coordinates: Coordinates, seed: int | None) -> torch.Generator:

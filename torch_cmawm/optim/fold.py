@@ -7,20 +7,32 @@ one inside. pycma's `BoundTransform` has the same idea.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_FAR = 1e29  # a bound beyond this is only the limit of a type
+from torch_cmawm.core.encoding import FAR
+
+
+class Shape(NamedTuple):
+    phase: Tensor
+    frequency: Tensor  # 0 unless there is a mirror at both ends, so that the line repeats
+    period: Tensor
+    first: Tensor  # where the mirrors stand
+    last: Tensor
+    first_straight: Tensor  # between these, nothing changes
+    last_straight: Tensor
+    crease: Tensor
 
 
 class Fold:
-    """Changes nothing further than `_bend` from a bound. Built from float64 CPU tensors."""
+    """Changes nothing but near a bound. Built from float64 CPU tensors."""
 
     def __init__(
         self, low: Tensor, high: Tensor, continuous: Tensor, place: Callable[[Tensor], Tensor]
     ) -> None:
-        self.below, self.above = continuous & (low > -_FAR), continuous & (high < _FAR)
+        self.below, self.above = continuous & (low > -FAR), continuous & (high < FAR)
         self.needed = bool((self.below | self.above).any())
         if not self.needed:
             return
@@ -33,20 +45,19 @@ class Fold:
         closed = self.below & self.above
         period = torch.where(closed, 2 * (last - first), 0.0)
         self._given = (first, last, bend, low, high)
-        self._middle = place(torch.where(closed, (first + last) / 2, 0.0))
-        self._period, self._frequency = place(period), place(torch.where(closed, 1 / period, 0.0))
-        self._first, self._last = place(first), place(last)
-        self._straight = place(first + 2 * bend), place(last - 2 * bend)
-        self._bend = place(4 * bend)
+        frequency = torch.where(closed, 1 / period, 0.0)
+        phase = torch.where(closed, -(first + last) / 2 * frequency, 0.0)
+        parts = phase, frequency, period, first, last, first + 2 * bend, last - 2 * bend, 4 * bend
+        self.shape = Shape(*map(place, parts))
 
     def apply(self, v: Tensor) -> Tensor:
         """A new tensor, which is within a hair of the bounds."""
-        turns = (v - self._middle).mul_(self._frequency).round_()
-        v = torch.addcmul(v, turns, self._period, value=-1)
-        inside = v.clamp(self._first, self._last)
-        v = inside.add_(inside - v)
-        into = v.clamp(*self._straight).sub_(v)
-        return v.addcmul_(into, into.abs().div_(self._bend))
+        shape = self.shape
+        turns = torch.addcmul(shape.phase, v, shape.frequency).round_()
+        v = torch.addcmul(v, turns, shape.period, value=-1)
+        v.lerp_(v.clamp(shape.first, shape.last), 2.0)  # the mirror
+        into = v.clamp(shape.first_straight, shape.last_straight).sub_(v)
+        return v.addcmul_(into, into.abs().div_(shape.crease))
 
     def invert(self, x: Tensor) -> Tensor:
         first, last, bend, low, high = self._given

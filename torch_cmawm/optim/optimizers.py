@@ -19,7 +19,8 @@ class CMAESwM(MarginOptimizer):
             `bounds=(low, high)` with an optional `step`, or `values`.
         sigma: The initial standard deviation σ.
         population_size: λ; by default 4 + ⌊3 ln N⌋.
-        margin: α, the least chance that a sample leaves a discrete value; by default 1/(λN).
+        margin: α, the least chance that a sample leaves a discrete value; by default 1/(λN),
+            or for integers 0.6/N where nothing is continuous.
         covariance: `"full"`, or `"diagonal"` for O(N) time and memory.
         maximize: Whether larger values are better.
         batched: Whether the first axis of every parameter counts independent runs.
@@ -27,6 +28,8 @@ class CMAESwM(MarginOptimizer):
         dtype: Of the state and of `ask()`: float64, or on Apple's GPUs float32, by default.
         variant: `"default"`, or `"paper"` for the published equations and defaults.
         post_process: False leaves out the paper's rescaling for wholly discrete problems.
+        fused: The same algorithm, compiled for the CPU: many times faster where N is small. It
+            needs the extra `fused`, and float64.
 
     >>> k = torch.full((3,), 5)
     >>> optimizer = CMAESwM([{"params": [k], "bounds": (-10, 10)}], seed=0)
@@ -52,11 +55,14 @@ class CMAESwM(MarginOptimizer):
         dtype: torch.dtype | None = None,
         variant: str = "default",
         post_process: bool = True,
+        fused: bool = False,
     ) -> None:
         if population_size is not None:
             population_size = arguments.whole_number("population_size", population_size, 2)
         arguments.one_of("post_process", post_process, (False, True))
-        super().__init__(params, sigma, margin, covariance, maximize, batched, seed, dtype, variant)
+        super().__init__(
+            params, sigma, margin, covariance, maximize, batched, seed, dtype, variant, fused
+        )
         domain = self._coordinates.domain
         constants = population.make_constants(
             domain, self._variant, population_size, self._margin, self._diagonal, post_process
@@ -97,10 +103,13 @@ class OnePlusOneCMAESwM(MarginOptimizer):
         variant: str = "default",
         post_process: bool = True,
         discretize_mean: bool = True,
+        fused: bool = False,
     ) -> None:
         arguments.one_of("post_process", post_process, (False, True))
         arguments.one_of("discretize_mean", discretize_mean, (False, True))
-        super().__init__(params, sigma, margin, covariance, maximize, batched, seed, dtype, variant)
+        super().__init__(
+            params, sigma, margin, covariance, maximize, batched, seed, dtype, variant, fused
+        )
         domain = self._coordinates.domain
         constants = one_plus_one.make_constants(
             domain, self._variant, self._margin, self._diagonal, discretize_mean, post_process

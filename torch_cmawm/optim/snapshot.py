@@ -12,14 +12,16 @@ FORMAT = 1
 
 
 def save(settings: dict[str, Any], engine: Engine) -> dict[str, Any]:
-    pending, generator = engine.pending, engine.generator
+    (state, pending), generator = engine.saved(), engine.generator
     return {
         "format": FORMAT,
         "settings": dict(settings),
-        "state": _copy(engine.state),
+        "state": _copy(state),
         "pending": None if pending is None else _copy(pending),
         "generator": {"device": generator.device.type, "state": generator.get_state()},
-        "reasons": list(engine.given_reasons),  # optional, as it was added within the format
+        # These two are optional, so what is saved now opens in every release of this format.
+        "reasons": list(engine.given_reasons),
+        "streams": engine.streams,
     }
 
 
@@ -40,25 +42,32 @@ def restore(saved: Any, settings: dict[str, Any], engine: Engine) -> None:
             if theirs != ours:
                 raise ValueError(f"state_dict was saved with {name}={theirs!r}, not {ours!r}")
         pending = saved["pending"] and _like(engine.blank_sample(), saved["pending"])
-        state = _like(engine.state, saved["state"])
+        state = _like(engine.saved()[0], saved["state"])
         generator = _generator(saved["generator"], engine.generator.device)
+        if (streams := saved.get("streams")) is not None:
+            streams = streams.to(torch.int64).reshape(engine.coordinates.runs, 4)
         runs = range(engine.coordinates.runs)
         reasons = [saved["reasons"][run] if "reasons" in saved else None for run in runs]
     except (LookupError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(f"state_dict is damaged: {error!r}") from error
-    engine.state, engine.pending, engine.generator = state, pending, generator
-    engine.given_reasons = reasons
+    engine.restore(state, pending)
+    engine.generator, engine.given_reasons = generator, reasons
+    if engine.streams is not None:  # which the generator seeds, if the saving path was not fused
+        engine.streams = streams
 
 
 def _copy(record: Any) -> dict[str, Any]:
-    return {k: v.clone() if isinstance(v, Tensor) else v for k, v in record._asdict().items()}
+    fields = {name: value for name, value in record._asdict().items() if value is not None}
+    return {k: v.clone() if isinstance(v, Tensor) else v for k, v in fields.items()}
 
 
 def _like(template: Any, saved: dict[str, Any]) -> Any:
-    fields = {}
+    fields: dict[str, Any] = {}
     for name, ours in template._asdict().items():
-        theirs = saved[name]
-        if not isinstance(ours, Tensor):
+        theirs: Any = None if ours is None else saved[name]
+        if theirs is None and ours is None:
+            fields[name] = None
+        elif not isinstance(ours, Tensor):
             fields[name] = int(theirs)
         elif theirs.shape == ours.shape and theirs.dtype == ours.dtype:
             fields[name] = theirs.to(ours.device, copy=True)

@@ -147,7 +147,9 @@ class Ledger:
         self._planner.put(record)
         self._save([record])
         front = () if self._strategy.is_noisy else tuple(self._planner.front().values())
-        trial = self._hand_out(record, timeout, front=front, stop_rule=self._planner.stop_rule())
+        trial = self._hand_out(
+            record, timeout, front=front, stop_rule=self._planner.stop_rule(number)
+        )
         self.trials[number : number + 1] = [trial]
         self._interrupted = [other for other in self._interrupted if other != number]
         return trial

@@ -2,34 +2,39 @@
 
 import base64
 import hashlib
-import math
 from collections import Counter
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import jinja2
+from plotly.offline import get_plotlyjs
 
-from torch_cmawm.cli.columns import columns, flatten
-from torch_cmawm.search.records.trial import Trial
+from torch_cmawm.cli.columns import flatten, last_words, seconds
+from torch_cmawm.cli.report.axes import Axis, axes_of
+from torch_cmawm.cli.report.figures import Figures
+from torch_cmawm.search.records.trial import Trial, trial_folder
 from torch_cmawm.search.stored import StoredSearch, load
 from torch_cmawm.search.storing import plain
 from torch_cmawm.search.storing.files import write_whole
 
-_MOST_CURVE_POINTS = 200_000  # in all; long curves are thinned to fit
-_MOST_FAILURES = 200
+_MOST_FAILURES, _MOST_METRICS = 200, 30
 
 
 def write_report(directory: Path) -> Path:
     search = load(directory)
     read = lambda name: files(__name__).joinpath(name).read_text("utf-8")  # noqa: E731
-    script = read("plots.js") + read("page.js")
-    varying = columns(search.trials)
-    best = [] if search.best is None else list(flatten(search.best.params))
+    scripts = [get_plotlyjs(), read("page.js")]
+    axes, best = axes_of(search), search.best
+    varying = {axis.name for axis in axes}
+    values = [] if best is None else list(flatten(best.params))
     failures: dict[str, list[int]] = {}
     for trial in search.trials:
         if trial.error is not None:
             failures.setdefault(str(trial.error), []).append(trial.number)
+    drawer = Figures(search, axes)
+    sections = ("trade_offs", "progress", "importances", "regions", "parameters")
+    figures = {name: list(getattr(drawer, name)()) for name in sections}
     page = (
         jinja2.Environment(autoescape=True)
         .from_string(read("page.html"))
@@ -37,14 +42,20 @@ def write_report(directory: Path) -> Path:
             name=search.directory.resolve().name,
             search=search,
             counts=Counter(trial.state for trial in search.trials),
-            searched=[(name, value) for name, value in best if name in varying],
-            constant=[(name, value) for name, value in best if name not in varying],
-            failures=list(failures.items())[:_MOST_FAILURES],
+            searched=[(name, value) for name, value in values if name in varying],
+            constant=[(name, value) for name, value in values if name not in varying],
+            bounds=[(a.name, side) for a in axes if best and (side := a.bound_of(best.number))],
+            failures=[(error, last_words(error), numbers) for error, numbers in failures.items()][
+                :_MOST_FAILURES
+            ],
             more_failures=max(0, len(failures) - _MOST_FAILURES),
-            data=_data(search, varying),
+            figures=figures,
+            data=plain.strict({"figures": figures, **_table(search, axes)}),
             style=read("page.css"),
-            script=script,
-            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+            scripts=scripts,
+            hashes=[
+                base64.b64encode(hashlib.sha256(s.encode()).digest()).decode() for s in scripts
+            ],
         )
     )
     file = search.directory / "report.html"
@@ -52,33 +63,31 @@ def write_report(directory: Path) -> Path:
     return file
 
 
-def _data(search: StoredSearch, varying: dict[str, list[Any]]) -> dict[str, Any]:
-    trials = search.trials
-    began = min((trial.started or 0 for trial in trials), default=0)
-    points = max(8, _MOST_CURVE_POINTS // max(len(trials), 1))
+def _table(search: StoredSearch, axes: list[Axis]) -> dict[str, Any]:
+    trials, goal = search.trials, search.goal
+    logged = sorted({name for trial in trials for name in trial.metrics})
+    metrics = [name for name in dict.fromkeys([*goal.metrics, *logged]) if name != goal.first]
+    columns = [
+        ("number", [trial.number for trial in trials]),
+        ("state", [trial.state for trial in trials]),
+        (goal.first or "value", [trial.value for trial in trials]),
+        ("seconds", [seconds(trial) for trial in trials]),
+        *((name, [t.metrics.get(name) for t in trials]) for name in metrics[:_MOST_METRICS]),
+        *((axis.name, axis.cells) for axis in axes),
+    ]
     return {
-        "sign": 1 if search.mode == "min" else -1,
-        "best": None if search.best is None else search.best.number,
-        "trials": [
-            {
-                "number": trial.number,
-                "state": trial.state,
-                "value": trial.value,
-                "time": _since(began, trial.finished),
-                "seconds": _since(trial.started, trial.finished),
-                "curve": _thin(trial, points),
-            }
-            for trial in trials
-        ],
-        "columns": plain.strict(list(varying.items())),
+        "sign": goal.loss(1),
+        "front": [trial.number for trial in search.front],
+        "beyond": [trial.number for trial in trials if goal.broken_limits(trial.metrics)],
+        "columns": columns,
+        "logs": [_log_of(search, trial) for trial in trials],
     }
 
 
-def _since(start: float | None, end: float | None) -> float | None:
-    return None if start is None or end is None else round(end - start, 4)
-
-
-def _thin(trial: Trial, most: int) -> list[list[float]]:
-    curve = [[step, float(f"{value:.6g}")] for step, value in trial.curve if math.isfinite(value)]
-    stride = math.ceil(len(curve) / most) or 1
-    return curve[:-1:stride] + curve[-1:]
+def _log_of(search: StoredSearch, trial: Trial) -> str | None:
+    """A command's output, or else the folder that holds whatever the trial wrote."""
+    folder = trial_folder(Path(), trial.number)
+    if not (search.directory / folder).is_dir():
+        return None
+    has_output = (search.directory / folder / "output.log").exists()
+    return folder.as_posix() + ("/output.log" if has_output else "/")

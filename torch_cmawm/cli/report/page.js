@@ -1,110 +1,97 @@
-// Fills the page. Users' text reaches it only through textContent and the canvas.
+"use strict";
+// Fills the page. Users' text reaches it only through textContent, or escaped for Plotly.
 
 const byId = (id) => document.getElementById(id);
-const { trials, columns, sign, best } = JSON.parse(byId("data").textContent);
-const scored = trials.filter((trial) => trial.value !== null);
+const { figures, columns, logs, sign, front, beyond } = JSON.parse(byId("data").textContent);
 
 function element(parent, tag, text = "") {
   return parent.appendChild(Object.assign(document.createElement(tag), { textContent: text }));
 }
 
-// A few diverged trials would squeeze all the others into one line.
-function scoreAxis(values) {
-  if (byId("outliers").checked || values.length < 8) return numberAxis(values);
-  const losses = Float64Array.from(values, (value) => sign * value).sort();
-  const quartile = losses[Math.floor(0.75 * losses.length)];
-  const limit = quartile > losses[0] ? quartile + 3 * (quartile - losses[0]) : Infinity;
-  return numberAxis(values.filter((value) => sign * value <= limit));
+function show(value) {
+  if (typeof value !== "number") return value ?? "";
+  if (Number.isInteger(value) && Math.abs(value) < 1e10) return String(value);
+  const rounded = Number(value.toPrecision(5)), size = Math.abs(rounded);
+  return size < 1e-3 || size >= 1e7 ? rounded.toExponential() : String(rounded);
 }
 
-function scatter(canvas, axis, scores, members, across) {
-  const plot = new Plot(canvas, axis, scores);
-  const points = (test) => members.filter(test).map((trial) => [across(trial), trial.value]);
-  for (const state of ["pruned", "complete"]) plot.marks(points((trial) => trial.state === state), state);
-  plot.marks(points((trial) => trial.number === best), "best", 4.5);
-  return plot;
-}
-
-function progress(canvas, scores, across) {
-  const ordered = [...scored].sort((a, b) => across(a) - across(b));
-  const steps = [];
-  for (const trial of ordered) {
-    const record = steps.at(-1)?.[1];
-    const better = trial.state === "complete" && !(sign * trial.value >= sign * record);
-    if (record !== undefined && (better || trial === ordered.at(-1))) steps.push([across(trial), record]);
-    if (better) steps.push([across(trial), trial.value]);
-  }
-  scatter(canvas, numberAxis([0, ...ordered.map(across)], false), scores, scored, across).line(steps, "best", 1, 2);
-}
-
-function curves(canvas, members) {
-  const points = members.flatMap((trial) => trial.curve);
-  const plot = new Plot(canvas, numberAxis(points.map((p) => p[0]), false), scoreAxis(points.map((p) => p[1])));
-  const alpha = Math.max(0.03, Math.min(0.5, 4 / Math.sqrt(members.length)));
-  for (const trial of members) plot.line(trial.curve, trial.state === "complete" ? "complete" : trial.state, alpha);
-  plot.marks(members.filter((trial) => trial.state === "pruned").map((trial) => trial.curve.at(-1)), "pruned");
-  if (best !== null) plot.line(trials[best].curve, "best", 1, 2.5);
-}
-
-// Each plot is drawn when it first comes into view.
-const painters = new WeakMap();
+// Each figure is drawn when it first comes into view.
+const waiting = new WeakMap();
 const watcher = new IntersectionObserver((entries) => {
   for (const { target } of entries.filter((entry) => entry.isIntersecting)) {
     watcher.unobserve(target);
-    painters.get(target)(target);
+    draw(target, waiting.get(target));
   }
-}, { rootMargin: "1500px" });
+}, { rootMargin: "1200px" });
 
-function figure(parent, title, paint) {
-  const holder = element(byId(parent), "figure");
-  element(holder, "figcaption", title).title = title;
-  const canvas = Object.assign(element(holder, "canvas"), { role: "img", ariaLabel: title });
-  painters.set(canvas, paint);
-  watcher.observe(canvas);
+function draw(holder, { data, layout }) {
+  const axis = (own) => ({ automargin: true, zeroline: false, gridcolor: "#eef0f3", exponentformat: "e", ...own });
+  const shared = { showlegend: false, margin: { t: 12, r: 16, b: 30, l: 40 }, font: { family: "system-ui, sans-serif", size: 11 } };
+  const options = { displayModeBar: false, responsive: true, doubleClick: "reset+autosize" };
+  Plotly.newPlot(holder, data, { ...shared, ...layout, xaxis: axis(layout.xaxis), yaxis: axis(layout.yaxis) }, options);
+  holder.on("plotly_click", ({ points: [{ customdata }] }) => {
+    if (customdata === undefined) return;
+    byId("filter").value = `number=${customdata}`;
+    drawRows(0);
+    byId("filter").scrollIntoView({ behavior: "smooth" });
+  });
 }
 
-function drawPlots() {
-  watcher.disconnect();
-  for (const id of ["progress", "parameters"]) byId(id).replaceChildren();
-  const scores = scoreAxis(scored.map((trial) => trial.value));
-  const span = scored.reduce((most, trial) => Math.max(most, trial.time), 0);
-  const [unit, seconds] = span > 10800 ? ["hours", 3600] : span > 300 ? ["minutes", 60] : ["seconds", 1];
-  figure("progress", "Best so far, by trial", (canvas) => progress(canvas, scores, (trial) => trial.number));
-  figure("progress", `Best so far, by time (${unit})`, (canvas) => progress(canvas, scores, (trial) => trial.time / seconds));
-  const reported = trials.filter((trial) => trial.curve.length);
-  if (reported.length) figure("progress", "Learning curves, by step", (canvas) => curves(canvas, reported));
-  for (const [name, cells] of columns) {
-    figure("parameters", name, (canvas) => {
-      const members = scored.filter((trial) => cells[trial.number] !== null);
-      const values = members.map((trial) => cells[trial.number]);
-      const axis = values.every((value) => typeof value === "number") ? numberAxis(values) : categoryAxis(values);
-      scatter(canvas, axis, scores, members, (trial) => cells[trial.number]);
-    });
+for (const [section, list] of Object.entries(figures)) {
+  for (const figure of list) {
+    const frame = element(byId(section), "figure");
+    element(frame, "figcaption", figure.title);
+    const holder = Object.assign(element(frame, "div"), { className: "plot", role: "img", ariaLabel: figure.title });
+    if (figure.layout.height) holder.style.height = `${figure.layout.height}px`;
+    waiting.set(holder, figure);
+    watcher.observe(holder);
   }
 }
 
-const PAGE = 50;
-const own = ["number", "state", "value", "seconds"].map((name) => [name, trials.map((trial) => trial[name])]);
-const table = [...own, ...columns];
-const order = trials.map((trial) => trial.number);
-const headings = byId("trials").tHead.insertRow();
+const PAGE = 50, onFront = new Set(front), isBeyond = new Set(beyond);
+const order = logs.map((_, number) => number), headings = byId("trials").tHead.insertRow();
+const COMPARISONS = {
+  "<=": (a, b) => a <= b, ">=": (a, b) => a >= b, "!=": (a, b) => a !== b,
+  "<": (a, b) => a < b, ">": (a, b) => a > b, "=": (a, b) => a === b,
+};
 let page = 0;
 
+// A term is a comparison such as lr<0.01, the word "front", or text that some cell holds.
+function test(term) {
+  if (term === "front") return (number) => onFront.has(number);
+  const [, name, operator, wanted] = term.match(/^(.+?)(<=|>=|!=|<|>|=)(.+)$/) ?? [];
+  const named = (check) => columns.find(([own]) => check(own.toLowerCase()));
+  const column = named((own) => own === name) ?? named((own) => own.endsWith(`.${name}`));
+  if (!column) return (number) => columns.some(([, cells]) => show(cells[number]).toLowerCase().includes(term));
+  return (number) => {
+    const cell = column[1][number];
+    if (cell === null) return false;
+    return typeof cell === "number" ? COMPARISONS[operator](cell, Number(wanted)) : COMPARISONS[operator](cell.toLowerCase(), wanted);
+  };
+}
+
 function drawRows(wanted) {
-  const pages = Math.max(1, Math.ceil(order.length / PAGE)), body = byId("trials").tBodies[0];
+  const terms = byId("filter").value.toLowerCase().replace(/\s*([<>!]?=|[<>])\s*/g, "$1").split(/\s+/).filter(Boolean);
+  const tests = terms.map(test), rows = order.filter((number) => tests.every((passes) => passes(number)));
+  const pages = Math.max(1, Math.ceil(rows.length / PAGE)), body = byId("trials").tBodies[0];
   page = wanted;
   body.replaceChildren();
-  for (const number of order.slice(page * PAGE, (page + 1) * PAGE)) {
-    const row = Object.assign(body.insertRow(), { className: number === best ? "best" : "" });
-    for (const [, cells] of table) element(row, "td", show(cells[number]));
-    row.cells[1].className = trials[number].state;
+  for (const number of rows.slice(page * PAGE, (page + 1) * PAGE)) {
+    const row = Object.assign(body.insertRow(), { className: onFront.has(number) ? "best" : isBeyond.has(number) ? "beyond" : "" });
+    for (const [, cells] of columns) element(row, "td", show(cells[number]));
+    row.cells[1].className = columns[1][1][number];
+    if (logs[number]) {
+      row.cells[0].replaceChildren();
+      Object.assign(element(row.cells[0], "a", String(number)), { href: logs[number], title: "its log" });
+    }
   }
   byId("page").textContent = `Page ${page + 1} of ${pages}`;
+  byId("matches").textContent = terms.length ? `${rows.length} of ${order.length}` : "";
   [byId("previous").disabled, byId("next").disabled] = [page === 0, page === pages - 1];
 }
 
 function sortBy(index, direction) {
-  const cells = table[index][1], words = new Intl.Collator("en", { numeric: true });
+  const cells = columns[index][1], words = new Intl.Collator("en", { numeric: true });
   order.sort((first, second) => {
     const a = cells[first], b = cells[second];
     if (a === null || b === null) return (a === null) - (b === null); // blanks go last, either way
@@ -115,18 +102,12 @@ function sortBy(index, direction) {
   drawRows(0);
 }
 
-table.forEach(([name], index) => {
+columns.forEach(([name], index) => {
   const cell = element(headings, "th");
   element(cell, "button", name);
   cell.onclick = () => sortBy(index, cell.getAttribute("aria-sort") === "ascending" ? -1 : 1);
 });
 byId("previous").onclick = () => drawRows(page - 1);
 byId("next").onclick = () => drawRows(page + 1);
-byId("outliers").onchange = drawPlots;
-let drawnWidth = innerWidth;
-addEventListener("resize", () => {
-  if (innerWidth !== drawnWidth) drawPlots();
-  drawnWidth = innerWidth;
-});
+byId("filter").oninput = () => drawRows(0);
 sortBy(2, sign);
-drawPlots();

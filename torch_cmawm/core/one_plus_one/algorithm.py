@@ -48,40 +48,40 @@ def start(c: Constants, mean: Tensor, sigma: Tensor, factor: Tensor, noise: Tens
 def sample(c: Constants, state: State, z: Tensor) -> Sample:
     """v = m + σAy with y = C^½ z, and v̄ = Enc(v). The first sample is the encoded start."""
     if state.generation == 0:
-        return Sample(z, state.mean, state.best, torch.zeros_like(state.sigma, dtype=torch.bool))
+        return Sample(z, state.mean, state.best, c.fixtures.never)
     z = c.steps.direction(z, state)
     v = torch.addcmul(state.mean, state.sigma * state.a, covariance.transform(state.factor, z))
-    return c.steps.candidate(c, state, z, v, encode(c.domain, v))
+    return c.steps.candidate(c, state, z, v, c.steps.encode(c.domain, v))
 
 
 def update(c: Constants, state: State, new: Sample, value: Tensor) -> State:
     """One iteration, given the sample's value, which is minimised and never NaN."""
     if state.generation == 0:
-        return correct_margin(c, state._replace(generation=1, best_value=value))
-    verdict = c.steps.judge(state, value)
-    state, verdict = c.steps.review(c, state, new, verdict)
+        return correct_margin(c, state._replace(generation=1, best_value=value * c.fixtures.one))
+    state, verdict = c.steps.review(c, state, new, c.steps.judge(c, state, value))
     state = update_step_size(c, state, verdict)
     state = c.steps.update_covariance(c, state, new.z, value, verdict)
     state = update_mean(c, state, new, value, verdict)
-    state = c.steps.plan_direction(state, new.z, verdict)
+    state = c.steps.plan_direction(state, c, new.z, verdict)
     state = keep_in_range(state._replace(generation=state.generation + 1))
     return correct_margin(c, state)
 
 
-def strict_success(state: State, value: Tensor) -> Verdict:
+def strict_success(c: Constants, state: State, value: Tensor) -> Verdict:
     """A tie is a failure, as in the authors' code; the printed text has it a success."""
-    better = value < state.best_value
-    always = torch.ones_like(better)
-    return Verdict(better, value > state.best_value, better, always, always)
+    better, worse = value < state.best_value, value > state.best_value
+    return Verdict(better, worse, ~better, better, ~better, state.a != 1)
 
 
 def update_step_size(c: Constants, state: State, verdict: Verdict) -> State:
     """p_succ ← (1 - c_p) p_succ + c_p 𝕀, σ ← σ exp((p_succ - p_target) / (d_σ (1 - p_target)))."""
-    weight = verdict.adapts_sigma.to(state.sigma.dtype)
-    gap = verdict.better * weight - state.p_success
-    p_success = torch.addcmul(state.p_success, weight, gap, value=C_P)
-    change = (p_success - c.p_target).mul_(weight).div_(c.d_sigma * (1 - c.p_target)).exp_()
-    sigma = covariance.limit_step_size(state.sigma * change)
+    success, counted = verdict.success, verdict.telling
+    if verdict.any_gain_counts:
+        success, counted = verdict.better, counted | verdict.better
+    p_success = torch.addcmul(state.p_success, counted, state.p_success, value=-C_P)
+    p_success.add_(success, alpha=C_P)
+    change = covariance.line(p_success, 1 / (c.d_sigma * (1 - c.p_target)), c.p_target)
+    sigma = change.mul_(counted).exp_().mul_(state.sigma)
     return state._replace(p_success=p_success, sigma=sigma)
 
 
@@ -93,26 +93,26 @@ def update_covariance(
     p_c ← (1 - c_c) p_c + h √(c_c (2 - c_c)) y,
     C ← (1 - c_1 + (1 - h) c_1 c_c (2 - c_c)) C + c_1 p_c p_cᵀ.
     """
-    success = verdict.adapts_covariance & verdict.better
-    s = success.to(z.dtype)
-    h = s * (state.p_success < P_THRESH)
-    path = torch.addcmul(state.path, s, state.path, value=-c.c_c)
+    success, stall = verdict.success, c.c_1 * c.c_c * (2 - c.c_c)
+    h = success & (state.p_success < P_THRESH)
+    path = torch.addcmul(state.path, success, state.path, value=-c.c_c)
     path.addcmul_(h, z, value=math.sqrt(c.c_c * (2 - c.c_c)))
-    keep = (s - h).mul_(c.c_1 * c.c_c * (2 - c.c_c)).sub_(s, alpha=c.c_1).add_(1)
-    change = RankOne(path, s / keep * c.c_1, keep.sqrt())
-    change, state = c.steps.learn_from_rank(change, c, state, z, value, verdict, success)
-    factor, path = covariance.rank_one_update(state.factor, path, *change)
+    keep = c.fixtures.one.add(success, alpha=stall - c.c_1).add_(h, alpha=-stall)
+    change = RankOne(path, torch.addcdiv(c.fixtures.zero, success, keep, value=c.c_1), keep.sqrt())
+    change, state = c.steps.learn_from_rank(change, c, state, z, value, verdict)
+    factor, path = covariance.rank_one_update(state.factor, path, *change, c.fixtures.one)
     return state._replace(factor=factor, path=path)
 
 
 def update_mean(c: Constants, state: State, new: Sample, value: Tensor, verdict: Verdict) -> State:
-    """m ← v̄, the discretised mean. The ablation keeps v."""
-    mean = torch.where(c.domain.discrete, new.x, new.v) if c.discretize_mean else new.v
+    """m ← v̄, the discretised mean. The ablation keeps v; and so does a dimension with a wall."""
+    best = mean = torch.where(verdict.rejected, state.best, new.x)
+    if not c.mean_is_parent:
+        moved = torch.where(c.domain.discrete, new.x, new.v) if c.discretize_mean else new.v
+        mean = torch.where(verdict.rejected, state.mean, moved)
+    idle = (state.idle + 1).masked_fill_(verdict.better, 0.0)
     return state._replace(
-        mean=torch.where(verdict.accepted, mean, state.mean),
-        best=torch.where(verdict.accepted, new.x, state.best),
-        best_value=torch.minimum(value, state.best_value),
-        idle=(state.idle + 1).masked_fill_(verdict.better, 0.0),
+        mean=mean, best=best, best_value=torch.minimum(value, state.best_value), idle=idle
     )
 
 
@@ -129,8 +129,9 @@ def correct_margin(c: Constants, state: State) -> State:
     """The margin correction and, where all dimensions are discrete, the post-process."""
     domain = c.domain
     spread = state.sigma * covariance.deviations(state.factor)
-    near_bounds = margin.correct_edges(domain, state.mean, spread, c.alpha)
-    state = state._replace(mean=torch.where(domain.discrete, state.mean, near_bounds))
+    if domain.has_walls:
+        near_walls = margin.correct_edges(domain, state.mean, c.fixtures.one, spread, c.alpha)
+        state = state._replace(mean=torch.where(domain.discrete, state.mean, near_walls))
     return c.steps.margin(c, state, spread) if domain.n_discrete else state
 
 
@@ -145,7 +146,7 @@ def widen_to_margin(c: Constants, state: State, spread: Tensor) -> State:
 
 
 def as_sampled(c: Constants, state: State, z: Tensor, v: Tensor, x: Tensor) -> Sample:
-    return Sample(z, v, x, torch.zeros_like(state.sigma, dtype=torch.bool))
+    return Sample(z, v, x, c.fixtures.never)
 
 
 def no_review(c: Constants, state: State, new: Sample, verdict: Verdict) -> tuple[State, Verdict]:
@@ -165,6 +166,7 @@ class Steps(NamedTuple):
 
     first_mean: Callable[..., Tensor] = unchanged
     direction: Callable[..., Tensor] = unchanged
+    encode: Callable[..., Tensor] = encode
     candidate: Callable[..., Sample] = as_sampled
     judge: Callable[..., Verdict] = strict_success
     review: Callable[..., tuple[State, Verdict]] = no_review

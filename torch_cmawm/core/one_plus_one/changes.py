@@ -1,6 +1,7 @@
 """Our steps, in the order of their places in `algorithm.Steps`. Probes have a file of their own."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -19,27 +20,28 @@ def mirrored_direction(z: Tensor, state: State) -> Tensor:
     return torch.where(state.mirror.isnan(), z, state.mirror)
 
 
-def accept_ties(state: State, value: Tensor) -> Verdict:
+def accept_ties(c: Constants, state: State, value: Tensor) -> Verdict:
     """The parent drifts over plateaus. A tie is neither a success nor a failure."""
     better, worse = value < state.best_value, value > state.best_value
-    decided = better | worse
-    return Verdict(better, worse, ~worse, decided, decided)
+    return Verdict(better, worse, worse, better, worse, state.a != 1)
 
 
 def discount_assisted_moves(
     c: Constants, state: State, new: Sample, verdict: Verdict, by_margin: bool, by_probe: bool
 ) -> tuple[State, Verdict]:
     """A move that A or a probe has caused says nothing about σ and C."""
-    step = new.x - state.best
-    moved, assisted = step.bool(), new.probing
+    back, assisted = state.best - new.x, new.probing
     if by_margin:
-        assisted = assisted | (moved & (state.a != 1)).any(-1, keepdim=True)
-    telling = verdict.adapts_covariance & ~assisted
-    # With no continuous dimension, σ could otherwise never grow out of the margin.
-    for_sigma = telling if c.domain.n_continuous else telling | verdict.better
+        assisted = assisted | back.logical_and(verdict.widened).any(-1, keepdim=True)
+    verdict = replace(
+        verdict,
+        success=verdict.success > assisted,  # the one and not the other
+        failure=verdict.failure > assisted,
+        any_gain_counts=not c.domain.n_continuous,  # or σ could never grow out of the margin
+    )
     if by_probe:
-        state = probes.update(c.domain, state, step, moved & new.probing, verdict)
-    return state, verdict._replace(adapts_sigma=for_sigma, adapts_covariance=telling)
+        state = probes.update(c.domain, state, back, back.logical_and(new.probing), verdict)
+    return state, verdict
 
 
 def keep_covariance(c: Constants, state: State, *outcome: object) -> State:
@@ -48,62 +50,51 @@ def keep_covariance(c: Constants, state: State, *outcome: object) -> State:
 
 
 def learn_from_rank(
-    change: RankOne,
-    c: Constants,
-    state: State,
-    z: Tensor,
-    value: Tensor,
-    verdict: Verdict,
-    success: Tensor,
+    change: RankOne, c: Constants, state: State, z: Tensor, value: Tensor, verdict: Verdict
 ) -> tuple[RankOne, State]:
     """Ranks the value among the latest ones, for the two steps below."""
-    telling, history = verdict.adapts_covariance, state.history
     # From 1 for the best of the latest values to -1 for the worst; a NaN's sign is 0.
-    utility = (history - value).sign_().mean(-1, keepdim=True).mul_(telling)
-    history = torch.where(telling, torch.cat((value, history[..., :-1]), -1), history)
+    utility = (state.history - value).sign_().mean(-1, keepdim=True).mul_(verdict.telling)
+    longer = torch.where(c.fixtures.newest, value, state.history.roll(1, -1))
     squares = z.square()
     length = squares.mean(-1, keepdim=True)
     if c.c_diagonal:
         change = _fast_diagonal(change, c, utility, squares - length)
     if c.c_active:
-        change = _active(change, c, utility, z, length, success)
-    return change, state._replace(history=history)
+        change = _active(change, c, utility, z, length, verdict.success)
+    return change, state._replace(history=torch.where(verdict.telling, longer, state.history))
 
 
 def _fast_diagonal(change: RankOne, c: Constants, utility: Tensor, excess: Tensor) -> RankOne:
     """A scale for each axis is learnt at a rate of O(1/N)."""
-    scales = excess.mul_(utility).mul_(c.c_diagonal / 2).exp_().mul_(change.scales)
-    return change._replace(scales=scales)
+    growth = torch.pow(math.exp(c.c_diagonal / 2), excess.mul_(utility))
+    return change._replace(scales=growth.mul_(change.scales))
 
 
 def _active(
     change: RankOne, c: Constants, utility: Tensor, z: Tensor, length: Tensor, success: Tensor
 ) -> RankOne:
     """Bad steps shrink C (after Arnold and Hansen 2010), by at most half along themselves."""
-    shrink = utility.clamp(max=0).mul_(c.c_active)
-    shrink = torch.maximum(shrink, (-0.5 / c.domain.n) / length.clamp(min=1e-9))
-    u, rate = torch.where(success, change.u, z), torch.where(success, change.rate, shrink)
-    return RankOne(u, rate, change.scales)
+    badness = utility.clamp(c.fixtures.most_shrinking / length, c.fixtures.zero)
+    rate = change.rate.add(badness, alpha=c.c_active)  # one of the two is 0
+    return RankOne(torch.where(success, change.u, z), rate, change.scales)
 
 
-def mirror_a_failure(state: State, z: Tensor, verdict: Verdict) -> State:
+def mirror_a_failure(state: State, c: Constants, z: Tensor, verdict: Verdict) -> State:
     """After a failure, the opposite step is tried once, where A has no hand in it."""
-    again = verdict.adapts_covariance & verdict.worse & state.mirror.isnan().all(-1, keepdim=True)
-    return state._replace(mirror=(-z).masked_fill_(~again | (state.a != 1), math.nan))
+    again = verdict.failure & state.mirror.isnan().all(-1, keepdim=True)
+    return state._replace(mirror=torch.where(again > verdict.widened, -z, c.fixtures.nan))
 
 
 def least_margin(c: Constants, state: State, spread: Tensor, widens: bool) -> State:
     """A is no larger than the margin needs, and forgets what it needed before."""
-    domain, sigma = c.domain, state.sigma
-    needed, _ = margin.needed_deviation(domain, state.best, c.alpha)
+    domain, sigma, fixtures = c.domain, state.sigma, c.fixtures
+    edge = margin.is_on_an_edge(domain, state.best)
+    needed = torch.where(edge, fixtures.at_an_edge, fixtures.elsewhere)
     if widens:  # Every probe has failed by now: only moves in several dimensions can help.
-        wider, _ = margin.needed_deviation(domain, state.best, c.stalled_alpha)
-        needed = torch.where(state.idle > 2 * domain.n_discrete + 30, wider, needed)
+        needed.addcmul_(state.idle > 2 * domain.n_discrete + 30, fixtures.when_stalled)
     if c.post_process:  # σ min A, before A is set
         room = (needed / spread).masked_fill_(domain.fixed, math.inf).amin(-1, keepdim=True)
         room = room.clamp_(min=1)
         sigma, spread = sigma * room, spread * room * 0.999
-    a = torch.where(
-        domain.two_valued, needed / spread, margin.least_expansion(domain, needed, spread)
-    )
-    return state._replace(sigma=sigma, a=a)
+    return state._replace(sigma=sigma, a=needed.div_(spread).clamp_(min=fixtures.least_a))

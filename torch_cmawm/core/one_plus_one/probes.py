@@ -30,22 +30,20 @@ def replace_if_due(c: Constants, state: State, z: Tensor, v: Tensor, x: Tensor) 
     """A probe only replaces a sample that moves no discrete value, so the margin still holds."""
     domain, parent = c.domain, state.best
     credit, index = state.credit.max(-1, keepdim=True)
-    step = torch.zeros_like(parent).scatter_(-1, index, state.stride.gather(-1, index))
-    forward = (parent + step).clamp_(domain.low, domain.high)
-    backward = (parent - step).clamp_(domain.low, domain.high)
-    probe = torch.where(forward == parent, backward, forward)
-    probing = ~((x != parent) & (domain.discrete | ~(credit >= 1))).any(-1, keepdim=True)
-    v = torch.where(probing, state.mean + (probe - parent), v)
-    return Sample(z, v, torch.where(probing, probe, x), probing)
+    step = state.stride * (index == c.fixtures.indices)
+    probe = (parent + step).clamp_(domain.low, domain.high)
+    probe.addcmul_(probe == parent, step, value=-1).clamp_(domain.low, domain.high)  # or back
+    probing = ((x == parent) | (credit >= c.fixtures.due)).all(-1, keepdim=True)
+    x = torch.where(probing, probe, x)
+    v = x if c.mean_is_parent else torch.where(probing, state.mean + (probe - parent), v)
+    return Sample(z, v, x, probing)
 
 
-def update(domain: Domain, state: State, step: Tensor, probed: Tensor, verdict: Verdict) -> State:
-    """`step` is the candidate minus the parent; `probed` marks the dimension probed, if any."""
-    slower = (state.rate * BACK_OFF).clamp_(min=LEAST_RATE)
-    rate = torch.where(probed & verdict.worse, slower, state.rate)
-    rate = rate.masked_fill(probed & verdict.better, 1.0)
-    turned = torch.where(verdict.better, step + step, step.sign().neg_())
+def update(domain: Domain, state: State, back: Tensor, probed: Tensor, verdict: Verdict) -> State:
+    """`back` is the parent minus the candidate; `probed` marks the dimension probed, if any."""
+    rate = torch.addcmul(state.rate, state.rate, verdict.worse, value=BACK_OFF - 1)
+    rate = torch.where(probed, rate.add_(verdict.better).clamp_(LEAST_RATE, 1), state.rate)
+    turned = torch.where(verdict.better, back * -2, back.sign())
     credit = state.credit.masked_fill(probed, 0.0).add_(rate, alpha=SHARE / domain.n)
-    return state._replace(
-        credit=credit, rate=rate, stride=torch.where(probed, turned, state.stride)
-    )
+    stride = torch.where(probed, turned, state.stride)
+    return state._replace(credit=credit, rate=rate, stride=stride)

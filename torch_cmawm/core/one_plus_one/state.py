@@ -1,6 +1,7 @@
 """What the (1+1) algorithm holds, and what its steps pass to each other."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
@@ -21,6 +22,7 @@ class Constants:
     steps: "Steps"
     discretize_mean: bool
     post_process: bool
+    mean_is_parent: bool  # always, so that it needs no work of its own
     alpha: float
     stalled_alpha: float
     d_sigma: float
@@ -29,6 +31,24 @@ class Constants:
     c_1: float
     c_active: float
     c_diagonal: float
+    fixtures: "Fixtures"
+
+
+class Fixtures(NamedTuple):
+    """Tensors that never change, made once so that no step has to."""
+
+    zero: Tensor
+    one: Tensor
+    nan: Tensor
+    never: Tensor  # false, for each run
+    indices: Tensor  # of the dimensions
+    newest: Tensor  # marks that place in the history
+    due: Tensor  # the credit from which a probe may replace a move in this dimension
+    at_an_edge: Tensor  # the deviations that the margin needs; 0 where continuous
+    elsewhere: Tensor
+    when_stalled: Tensor  # what is added to those
+    least_a: Tensor
+    most_shrinking: Tensor
 
 
 class State(NamedTuple):
@@ -56,14 +76,21 @@ class Sample(NamedTuple):
     probing: Tensor
 
 
-class Verdict(NamedTuple):
+@dataclass
+class Verdict:
     """On a sample, beside its parent."""
 
     better: Tensor
     worse: Tensor
-    accepted: Tensor  # it becomes the parent
-    adapts_sigma: Tensor
-    adapts_covariance: Tensor
+    rejected: Tensor  # the parent stays
+    success: Tensor  # this and the next are as far as they say something about σ and C
+    failure: Tensor
+    widened: Tensor  # the dimensions in which A was at work
+    any_gain_counts: bool = False  # for σ
+
+    @cached_property
+    def telling(self) -> Tensor:
+        return self.success | self.failure
 
 
 class RankOne(NamedTuple):

@@ -22,7 +22,7 @@ def start(constants: Constants, mean: Tensor, sigma: Tensor, factor: Tensor) -> 
         mean,
         sigma,
         factor,
-        covariance.identity_like(factor),
+        constants.identity,
         covariance.deviations(factor),
         torch.ones_like(mean),
         torch.zeros_like(mean),
@@ -34,87 +34,100 @@ def start(constants: Constants, mean: Tensor, sigma: Tensor, factor: Tensor) -> 
     return constants.steps.first_margin(constants, state)
 
 
-def sample(constants: Constants, state: State, z: Tensor) -> Sample:
-    """v = m + σAy with y = C^½ z."""
-    y = covariance.transform(state.factor, z)
-    v = torch.addcmul(state.mean, state.sigma * state.a, y, out=y)
-    return Sample(z, encode(constants.domain, v))
+def sample(c: Constants, state: State, z: Tensor) -> Sample:
+    """v = m + σAy with y = C^½ z, and v̄ = Enc(v)."""
+    step = covariance.transform(state.factor, z).mul_(state.sigma * state.a)
+    return Sample(z, c.steps.encode(c.domain, state.mean + step), step)
 
 
-def update(constants: Constants, state: State, new: Sample, values: Tensor) -> State:
+def retrace(state: State, z: Tensor, x: Tensor) -> Sample:
+    """A sample that was drawn before."""
+    return Sample(z, x, covariance.transform(state.factor, z).mul_(state.sigma * state.a))
+
+
+def update(c: Constants, state: State, new: Sample, values: Tensor) -> State:
     """One generation, given (R, 1, λ) values, which are minimised. NaN ranks last."""
-    c = constants
-    ranked, order = values.sort(stable=True)
-    weights = state.mean.new_empty(order.shape).scatter_(-1, order, c.weights.expand_as(order))
-    selected = weights.clamp(min=0)
-    z_mean = torch.bmm(selected, new.z)  # Σ w_i z_{i:λ} over the best μ
+    order = values.argsort(stable=True)
+    selected, rejected = (w.scatter(-1, order, w) for w in (c.positive, c.negative))
+    mean = c.steps.centre(c.steps.move(state, new, selected), state, selected, new.x)
 
-    # m ← m + σ Σ w_i y_{i:λ}
-    y_mean = covariance.transform(state.factor, z_mean)
-    mean = torch.addcmul(state.mean, c.steps.reach(state), y_mean)
-    mean = c.steps.centre(mean, state, selected, new.x)
-
-    # The evolution paths p_σ and p_c, and the Heaviside function h_σ
+    # p_σ ← (1 - c_σ) p_σ + √(c_σ (2 - c_σ) μ_eff) Σ w_i z_{i:λ}
     gain = math.sqrt(c.c_sigma * (2 - c.c_sigma) * c.mu_eff)
-    sigma_path = (state.sigma_path * (1 - c.c_sigma)).add_(z_mean, alpha=gain)
+    sigma_path = torch.baddbmm(state.sigma_path, selected, new.z, beta=1 - c.c_sigma, alpha=gain)
     length = torch.linalg.vector_norm(sigma_path, dim=-1, keepdim=True)
-    warm_up = math.sqrt(1 - (1 - c.c_sigma) ** (2 * (state.generation + 1)))
-    h = (length < warm_up * (1.4 + 2 / (c.domain.n + 1)) * c.expected_norm).to(mean.dtype)
-    gain = math.sqrt(c.c_c * (2 - c.c_c) * c.mu_eff)
-    path = (state.path * (1 - c.c_c)).addcmul_(h, z_mean, value=gain)
 
     # σ ← σ exp(c_σ / d_σ (‖p_σ‖ / E‖N(0, I)‖ - 1))
-    change = (length - c.expected_norm).mul_(c.c_sigma / c.d_sigma / c.expected_norm)
-    sigma = covariance.limit_step_size(change.exp_().mul_(state.sigma))
+    change = covariance.line(length, c.c_sigma / c.d_sigma / c.expected_norm, c.expected_norm)
+    sigma = change.exp_().mul_(state.sigma)
 
-    value = ranked[..., :1].to(mean.dtype).nan_to_num(math.inf, math.inf, -math.inf)
-    leader = new.x.gather(1, order[..., :1].expand_as(mean))
-    state = State(
-        state.generation + 1,
-        mean,
-        sigma,
-        state.factor,
-        _adapt_covariance(c, state.k, new.z, weights, path, h),
-        state.deviations,
-        state.a,
-        path,
-        sigma_path,
-        torch.where(value < state.best_value, leader, state.best),
-        torch.minimum(value, state.best_value),
-        torch.cat((value, state.history[..., :-1]), -1),
-    )
+    # The Heaviside function h_σ, and p_c ← (1 - c_c) p_c + h_σ √(c_c (2 - c_c) μ_eff) Σ w_i y_{i:λ}
+    warm_up = math.sqrt(1 - (1 - c.c_sigma) ** (2 * (state.generation + 1)))
+    h = length.lt_(warm_up * (1.4 + 2 / (c.domain.n + 1)) * c.expected_norm)
+    gain = math.sqrt(c.c_c * (2 - c.c_c) * c.mu_eff)
+    path = torch.baddbmm(state.path, selected * h, new.z, beta=1 - c.c_c, alpha=gain)
+
+    k = update_covariance(c, state.k, new.z, selected, rejected, path, h)
+    state = state._replace(mean=mean, sigma=sigma, k=k, path=path, sigma_path=sigma_path)
+    state = keep_the_best(state._replace(generation=state.generation + 1), new.x, values)
     if state.generation % c.gap == 0:
-        state = _refresh_factor(c, state)
+        state = refresh_factor(c, state)
     return c.steps.margin(c, state)
 
 
-def _adapt_covariance(
-    c: Constants, k: Tensor, z: Tensor, weights: Tensor, path: Tensor, h: Tensor
+def move_by_step_size(state: State, new: Sample, selected: Tensor) -> Tensor:
+    """m ← m + σ Σ w_i y_{i:λ}, over the best μ."""
+    y_mean = covariance.transform(state.factor, torch.bmm(selected, new.z))
+    return torch.addcmul(state.mean, state.sigma, y_mean)
+
+
+def update_covariance(
+    c: Constants, k: Tensor, z: Tensor, selected: Tensor, rejected: Tensor, path: Tensor, h: Tensor
 ) -> Tensor:
     """C ← (1 - c_μ Σw - c_1 + (1 - h_σ) c_1 c_c (2 - c_c)) C + c_μ Σ w° y yᵀ + c_1 p_c p_cᵀ."""
-    stall = c.c_1 * c.c_c * (2 - c.c_c)
-    keep = torch.rsub(h, 1 - c.c_mu * c.weight_sum - c.c_1 + stall, alpha=stall)
-    squares = torch.linalg.vector_norm(z, dim=-1, keepdim=True).mT.square_().clamp_(min=1e-12)
-    shortened = squares.reciprocal_().mul_(c.domain.n).masked_fill_(weights >= 0, 1.0)  # w° / w
-    weights = torch.constant_pad_nd(shortened.mul_(weights).mul_(c.c_mu), (0, 1), c.c_1)
-    return covariance.add_outer_products(k, keep, weights, torch.cat((z, path), 1))
+    columns, stall = z.mT, c.c_1 * c.c_c * (2 - c.c_c)
+    lengths = torch.linalg.vector_norm(columns, dim=1, keepdim=True)
+    squares = torch.addcmul(c.tiny, lengths, lengths)
+    weights = torch.addcdiv(selected, rejected, squares, value=c.domain.n)  # w°
+    keep = 1 - c.c_mu * c.weight_sum - c.c_1 + stall
+    grown = covariance.add_outer_products(k, keep, c.c_mu, weights, z, columns, c.c_1, path)
+    return grown.addcmul_(h, k, value=-stall)
 
 
-def _refresh_factor(c: Constants, state: State) -> State:
+def keep_the_best(state: State, x: Tensor, values: Tensor) -> State:
+    """Not in the paper: the best candidate so far, and each generation's best value."""
+    value, index = values.topk(1, largest=False)
+    value = value if value.dtype == x.dtype else value.to(x.dtype)
+    return state._replace(
+        best=torch.where(value < state.best_value, x.take_along_dim(index, 1), state.best),
+        best_value=torch.fmin(value, state.best_value),
+        history=torch.cat((value, state.history), -1),
+    )
+
+
+def trimmed(c: Constants, state: State) -> State:
+    """The history is cut back to its length only now and then, and for whoever reads it."""
+    return state._replace(history=state.history[..., : c.memory])
+
+
+def refresh_factor(c: Constants, state: State) -> State:
+    """C^½, from the changes that have added up in K; and a periodic guard against overflow."""
     k = state.k if c.unlinked is None else state.k.masked_fill(c.unlinked, 0.0)
-    factor, path = covariance.absorb(state.factor, state.path, k, c.boost)
-    sigma, a = state.sigma, state.a
+    factor, path = covariance.absorb(state.factor, state.path, k, c.boost, c.identity)
+    sigma, a = covariance.limit_step_size(state.sigma), state.a
     if state.generation % covariance.RESCALE_EVERY < c.gap <= state.generation - 1:
         sigma, factor, a = covariance.rescale(sigma, factor, a)
-    k, deviations = covariance.identity_like(factor), covariance.deviations(factor)
-    return state._replace(sigma=sigma, factor=factor, k=k, deviations=deviations, a=a, path=path)
+        state = trimmed(c, state)
+    deviations = covariance.deviations(factor)
+    return state._replace(
+        sigma=sigma, factor=factor, k=c.identity, deviations=deviations, a=a, path=path
+    )
 
 
 def correct_margin(c: Constants, state: State) -> State:
     """The margin correction and, where all dimensions are discrete, the post-process."""
     domain, mean, sigma, a = c.domain, state.mean, state.sigma, state.a
     spread = sigma * state.deviations
-    mean = margin.correct_edges(domain, mean, a * spread, c.alpha)
+    mean = margin.correct_edges(domain, mean, a, spread, c.alpha)
     if domain.n_discrete and not domain.all_binary:
         mean, a = margin.correct_interior(domain, mean, a, spread, c.alpha)
     if c.post_process and domain.all_binary:
@@ -122,10 +135,6 @@ def correct_margin(c: Constants, state: State) -> State:
     elif c.post_process:
         sigma, a = margin.post_process_integer(sigma, a)
     return state._replace(mean=mean, sigma=sigma, a=a)
-
-
-def step_size_alone(state: State) -> Tensor:
-    return state.sigma
 
 
 def unchanged(first: Any, *context: Any) -> Any:
@@ -140,6 +149,7 @@ class Steps(NamedTuple):
     """The places where a variant may differ, each with the paper's step."""
 
     first_margin: Callable[..., State] = no_correction
-    reach: Callable[..., Tensor] = step_size_alone
+    encode: Callable[..., Tensor] = encode
+    move: Callable[..., Tensor] = move_by_step_size
     centre: Callable[..., Tensor] = unchanged
     margin: Callable[..., State] = correct_margin

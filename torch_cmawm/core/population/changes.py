@@ -1,16 +1,16 @@
 """Our steps, in the order of their places in `algorithm.Steps`. Our other changes are constants:
-`unlinked`, `boost` and `gap`."""
+`integer_alpha`, `unlinked`, `boost` and `gap`."""
 
 import torch
 from torch import Tensor
 
 from torch_cmawm.core import margin
-from torch_cmawm.core.population.state import Constants, State
+from torch_cmawm.core.population.state import Constants, Sample, State
 
 
-def reach_with_margin(state: State) -> Tensor:
+def move_as_sampled(state: State, new: Sample, selected: Tensor) -> Tensor:
     """The mean moves as far as the samples did: by σA."""
-    return state.sigma * state.a
+    return torch.baddbmm(state.mean, selected, new.step)
 
 
 def centre_on_selected(mean: Tensor, state: State, selected: Tensor, x: Tensor) -> Tensor:
@@ -23,8 +23,8 @@ def least_margin(c: Constants, state: State) -> State:
     domain, sigma, a = c.domain, state.sigma, state.a
     spread = sigma * state.deviations
     if domain.n_discrete:
-        a = margin.least_expansion(domain, 0.5 / margin.quantile(c.alpha / 2), spread)
-    mean = margin.correct_edges(domain, state.mean, a * spread, c.alpha)
+        a = (c.needed / spread).clamp_(min=1)
+    mean = margin.correct_edges(domain, state.mean, a, spread, c.alpha)
     if c.post_process:
         sigma, a = margin.post_process_integer(sigma, a)
     return state._replace(mean=mean, sigma=sigma, a=a)

@@ -18,7 +18,9 @@ class Constants:
     post_process: bool
     size: int  # λ
     alpha: float
-    weights: Tensor
+    integer_alpha: float  # for dimensions with more than two values
+    positive: Tensor  # the weights of the best μ, (R, 1, λ) by rank
+    negative: Tensor  # the others
     weight_sum: float
     mu_eff: float
     c_sigma: float
@@ -27,6 +29,9 @@ class Constants:
     c_1: float
     c_mu: float
     expected_norm: float  # E‖N(0, I)‖
+    identity: Tensor  # K, when nothing is waiting to reach the factor
+    needed: Tensor  # the deviation that the margin needs; 0 where continuous
+    tiny: Tensor
     unlinked: Tensor | None  # the entries of C that stay 0
     boost: float
     gap: int  # generations between updates of the factor
@@ -45,9 +50,10 @@ class State(NamedTuple):
     sigma_path: Tensor  # p_σ
     best: Tensor
     best_value: Tensor
-    history: Tensor  # the best value of each of the latest generations, newest first
+    history: Tensor  # the best value of each of the latest generations, newest first; see `trimmed`
 
 
 class Sample(NamedTuple):
     z: Tensor
     x: Tensor  # v̄ = Enc(v)
+    step: Tensor  # σAy

@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 
-from torch_cmawm.core.encoding import Domain
+from torch_cmawm.core import margin
+from torch_cmawm.core.encoding import Domain, encode_spread
 from torch_cmawm.core.population import changes
 from torch_cmawm.core.population.algorithm import Steps
 from torch_cmawm.core.population.state import Constants
@@ -21,16 +22,18 @@ class Variant:
     independent_bits: bool = True  # or C learns to flip all at once, which defeats the margin
     fast_diagonal: bool = True  # learn the diagonal faster (after Akimoto and Hansen 2020)
     lazy: bool = True  # let small changes to C add up before they reach its factor
+    # Where nothing is continuous, integers get a wider margin: the last wrong ones wait on it.
+    roomy_integers: bool = True
 
 
 DEFAULT = Variant()
-PAPER = Variant(False, False, False, False, False)
+PAPER = Variant(False, False, False, False, False, False)
 
 
 def _steps(domain: Domain, variant: Variant) -> Steps:
     ours: dict[str, Any] = {}
     if variant.least_margin:
-        ours["reach"] = changes.reach_with_margin
+        ours["encode"], ours["move"] = encode_spread, changes.move_as_sampled
         ours["first_margin"] = ours["margin"] = changes.least_margin
     if variant.centring and domain.n_discrete:
         ours["centre"] = changes.centre_on_selected
@@ -68,19 +71,31 @@ def make_constants(
     weights += [w / -sum(negative) * negative_sum for w in negative]
 
     c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
+    integer_alpha = 0.0
     if alpha is None:
         alpha = min(1 / (size * n), 1 / 3)
+        if variant.roomy_integers and not domain.n_continuous:
+            integer_alpha = min(0.6 / n, 1 / 3)
     unlinked = None
     if variant.independent_bits and domain.any_binary and not diagonal:
         unlinked = domain.two_valued | domain.two_valued.mT
         unlinked.diagonal(dim1=-2, dim2=-1).fill_(False)
+    low, integer_alpha = domain.low, max(alpha, integer_alpha)
+    for_bits, for_others = (margin.needed_deviations(each)[1] for each in (alpha, integer_alpha))
+    needed = (domain.discrete.to(low.dtype) * for_others).masked_fill_(domain.two_valued, for_bits)
+    by_rank = low.new_tensor(weights).expand(len(low), 1, size)
     return Constants(
         domain,
         _steps(domain, variant),
         post_process and not domain.n_continuous,
         size,
         alpha,
-        weights=torch.tensor(weights, dtype=domain.low.dtype, device=domain.low.device),
+        integer_alpha,
+        positive=by_rank.clamp(min=0),
+        negative=by_rank.clamp(max=0),
+        identity=torch.ones_like(low) if diagonal else torch.diag_embed(torch.ones_like(low[:, 0])),
+        needed=needed,
+        tiny=low.new_tensor(1e-12),
         weight_sum=sum(weights),
         mu_eff=mu_eff,
         c_sigma=c_sigma,

@@ -41,7 +41,7 @@ class History:
 
     @property
     def doubts(self) -> Points:
-        """Above 0 where the loss is only a forecast: 1 for the least certain ones."""
+        """1 where the loss is only a forecast, else 0."""
         return self._column("doubts")[:, 0]
 
     @property
@@ -51,6 +51,11 @@ class History:
     @property
     def loads(self) -> Points:
         return self._column("loads")
+
+    @property
+    def scored_fully(self) -> NDArray[np.bool_]:
+        """Which are complete."""
+        return np.isfinite(self.losses) & (self.doubts == 0)
 
     @property
     def eligible(self) -> NDArray[np.bool_]:

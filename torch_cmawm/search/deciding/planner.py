@@ -1,9 +1,10 @@
 """Everything that a search decides, from its records alone."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,15 @@ from torch_cmawm.search.deciding.algorithms import (
 from torch_cmawm.search.deciding.history import History
 from torch_cmawm.search.deciding.novelty import first_new
 from torch_cmawm.search.deciding.pruning import Forecast, Pruner, Rival
+from torch_cmawm.search.deciding.race import Race
+from torch_cmawm.search.records.curves import Course
+from torch_cmawm.search.records.errors import SearchExhausted
 from torch_cmawm.search.records.goal import Goal, Losses, joined, ranking_loss
 from torch_cmawm.search.records.messages import AlgorithmState, Record, Standing
 from torch_cmawm.space.layout import Key, Layout
+
+_TEACHERS = 6  # complete trials from whose curves the pruner learns
+_CONTENDERS = 8  # in a noisy search, the candidates whose weights are kept
 
 
 @dataclass(frozen=True)
@@ -49,24 +56,42 @@ class Planner:
         if len(layout):
             with small_tensors():
                 self._algorithm = ALGORITHMS[strategy.algorithm](layout, seed)
+        self._race: Race | None = None
+        if strategy.is_noisy:
+            with small_tensors():
+                self._race = Race(layout)
         self.records: list[Record] = []
         self.standing = Standing()
         self._replaced: list[tuple[int, list[Record]]] = []  # in the present `change`
-        self._rivals: dict[int, Rival] = {}
+        self._courses: dict[int, Course] = {}
 
     def resume(self, records: Iterable[Record], standing: Standing, state: AlgorithmState) -> None:
         """Without a state, the algorithm learns it from the records."""
         self.records, self.standing = list(records), standing
         self._rebuild_history()
-        if self._algorithm is not None and state is not None:
-            self._algorithm.load(dict(state))
-        elif self._algorithm is not None:
+        if state is not None:
+            self._load(state)
+        else:
             for record in self.records:
                 if record.loss is not None and not record.is_outside:
                     self._teach(record, share=0.0)
+        if self._race is None and standing.contenders:  # it was noisy until now
+            best = min(
+                standing.kept, key=lambda number: (self._losses(self.records[number]), number)
+            )
+            self.standing = Standing((best,), idle=standing.idle)
+        elif self._race is not None and not standing.contenders:
+            self.standing = self._raced(self._race, standing.kept, standing.idle, steps=0)
 
     def state(self) -> AlgorithmState:
-        return None if self._algorithm is None else self._algorithm.state()
+        state = {} if self._algorithm is None else self._algorithm.state()
+        return state if self._race is None else {**state, "race": self._race.state()}
+
+    def _load(self, state: Mapping[str, Any]) -> None:
+        if self._algorithm is not None:
+            self._algorithm.load(dict(state))
+        if self._race is not None and "race" in state:
+            self._race.load(state["race"])
 
     @contextmanager
     def change(self) -> Iterator[None]:
@@ -76,8 +101,7 @@ class Planner:
             yield
         except BaseException:
             self.standing = standing
-            if self._algorithm is not None and state is not None:
-                self._algorithm.load(dict(state))
+            self._load(state or {})
             for number, old in reversed(self._replaced):
                 self.records[number : number + 1] = old
             if self._replaced:
@@ -91,6 +115,23 @@ class Planner:
             del start[0]
         if start:
             return start[0]
+        if (key := self._repeat(is_last_resort=False)) is not None:
+            return key
+        try:
+            return self._new_candidate()
+        except SearchExhausted:
+            if (key := self._repeat(is_last_resort=True)) is None:
+                raise
+            return key
+
+    def _repeat(self, is_last_resort: bool) -> Key | None:
+        if self._race is None:
+            return None
+        with small_tensors():
+            return self._race.repeat(self._history, is_last_resort)
+
+    def _new_candidate(self) -> Key:
+        history = self._history
         # A stream of its own for each trial, so a resumed search needs no generator's state.
         random = np.random.default_rng([self._seed, 2, len(history)])
         proposals = (
@@ -121,28 +162,55 @@ class Planner:
             forecast = self._pruner().forecast(losses[0], course, losses[1:])
         record = replace(record, loss=forecast.loss)
         self.put(record)
-        if not record.is_outside:
+        contends = outcome.state == "complete" and self._goal.within_limits(outcome.metrics)
+        if self._race is not None:
+            entrants = self.standing.kept | ({record.number} if contends else set())
+            self.standing = self._raced(self._race, entrants, self.standing.idle + 1, steps=2)
+        else:
+            front = joined(self.front(), record.number, losses) if contends else self.front()
+            idle = 0 if record.number in front else self.standing.idle + 1
+            self.standing = Standing(tuple(front), idle=idle)
+        if not record.is_outside and not self._is_repeat(record.number):
             self._teach(record, forecast.share)
-        front = self.front()
-        if outcome.state == "complete" and self._goal.within_limits(outcome.metrics):
-            front = joined(front, record.number, losses)
-        idle = 0 if record.number in front else self.standing.idle + 1
-        self.standing = Standing(tuple(front), idle=idle)
         return record
+
+    def _raced(self, race: Race, numbers: set[int], idle: int, steps: int) -> Standing:
+        """Only these trials still have their weights. A candidate that has dropped out of them
+        can come back by being repeated."""
+        with small_tensors():
+            entrants = race.survey(self._history, steps).entrants
+        contenders = [(each, own) for each in entrants if (own := numbers.intersection(each.runs))]
+        if not contenders:
+            return Standing(idle=idle)
+        picks = [min(own, key=lambda n: (self.records[n].loss, n)) for _, own in contenders]
+        best, before = contenders[0][0], [self.records[n].key for n in self.standing.front]
+        estimate = self._goal.loss(best.mean), best.error
+        return Standing(
+            tuple(picks[:1]), tuple(picks[:_CONTENDERS]), estimate, idle * (best.key in before)
+        )
+
+    def _is_repeat(self, number: int) -> bool:
+        keys = self._history.key_of
+        return self._race is not None and keys.index(keys[number]) < number
 
     def front(self) -> dict[int, Losses]:
         return {number: self._losses(self.records[number]) for number in self.standing.front}
 
-    def stop_rule(self) -> Pruner | None:
-        return self._pruner() if self._strategy.prunes else None
+    def stop_rule(self, number: int) -> Pruner | None:
+        return self._pruner() if self._strategy.prunes and not self._is_repeat(number) else None
 
     def _pruner(self) -> Pruner:
-        self._rivals = {
-            number: self._rivals.get(number)
-            or Rival(losses, self.records[number].course(self._goal))
-            for number, losses in self.front().items()
+        front = self.front()
+        complete = np.flatnonzero(self._history.scored_fully)
+        leaders = complete[
+            self._history.losses[complete].argsort(kind="stable")[:_TEACHERS]
+        ].tolist()
+        self._courses = {
+            number: self._courses.get(number) or self.records[number].course(self._goal)
+            for number in (*front, *leaders)
         }
-        return Pruner(tuple(self._rivals.values()))
+        others = [self._courses[n] for n in leaders if n not in front and len(self._courses[n])]
+        return Pruner([Rival(losses, self._courses[n]) for n, losses in front.items()], others)
 
     def _losses(self, record: Record) -> Losses:
         return self._goal.losses(record.outcome.value, record.outcome.metrics)
@@ -150,13 +218,16 @@ class Planner:
     def _teach(self, record: Record, share: float) -> None:
         if self._algorithm is not None and record.loss is not None:
             history, number = self._history, record.number
-            loss = ranking_loss(record.loss, history.loads[number].tolist(), self._goal.ceilings)
+            loss = record.loss
+            if self._goal.several and math.isfinite(loss):  # to join the front is to succeed
+                loss = -1.0 - number if number in self.standing.front else 1.0
+            loss = ranking_loss(loss, history.loads[number].tolist(), self._goal.ceilings)
             with small_tensors():
                 self._algorithm.tell(number, history.points[number], float(loss), share)
 
     def _rebuild_history(self) -> None:
         self._history = History(self._layout, len(self._goal.modes) - 1, self._goal.ceilings)
-        self._rivals = {}
+        self._courses = {}
         for record in self.records:
             self._note(record)
 

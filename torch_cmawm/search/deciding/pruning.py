@@ -6,6 +6,7 @@ logarithm of the step. Most curves flatten faster than that, so the forecast is 
 """
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -32,6 +33,7 @@ class Forecast(NamedTuple):
 @dataclass(frozen=True)
 class Pruner:
     rivals: Sequence[Rival]  # best first
+    others: Sequence[Course] = ()  # of more complete trials
 
     def _rival(self, costs: Losses) -> Rival | None:
         """The best one that costs no more, so that nothing is dropped only for being cheap."""
@@ -41,8 +43,7 @@ class Pruner:
         return None
 
     def is_hopeless(self, course: Course, costs: Losses) -> bool:
-        """Behind the rival at this step, and forecast to end behind it. If the rival's own
-        forecast fell short, as under a schedule that gains late, more is allowed to this one."""
+        """Behind the rival at this step, and forecast to end behind it, surprises allowed for."""
         if len(course) < 2 or (rival := self._rival(costs)) is None:
             return False
         own, best = course.beside(rival.course)
@@ -50,7 +51,17 @@ class Pruner:
         too_soon = step < max(_FIRST * end, best.steps[0])
         if too_soon or step > _LAST * end or own.least[-1] <= best.at(step):
             return False
-        return _carry_on(own, step, end) > final + 1.25 * max(_carry_on(best, step, end) - final, 0)
+        return _carry_on(own, step, end) > final + 1.25 * self._surprise(course, rival, step)
+
+    def _surprise(self, course: Course, rival: Rival, step: float) -> float:
+        """By how much a curve may beat its forecast from this step, as under a schedule that gains
+        late: as much as the rival's did, or as is usual among the complete ones."""
+        alike = [each for each in self.others if each.has_shares == rival.course.has_shares]
+        curves = [course.beside(each)[1] for each in (rival.course, *alike)]
+        surprises = [
+            _carry_on(c, step, c.steps[-1]) - c.least[-1] for c in curves if c.steps[-1] > step
+        ]
+        return max(0.0, surprises[0], statistics.median_low(surprises))
 
     def forecast(self, loss: float, course: Course, costs: Losses) -> Forecast:
         """What the algorithm is told of a pruned trial."""

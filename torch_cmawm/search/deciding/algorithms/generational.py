@@ -71,14 +71,16 @@ class Generational:
     def _update_gaussian(self, v: torch.Tensor, losses: Points, number: int) -> None:
         constants, core = self._constants, self._core
         z = covariance.whiten(core.factor, (v - core.mean) / (core.sigma * core.a))
-        sample = population.Sample(covariance.shorten(z), encode(constants.domain, v))
-        self._core = population.update(constants, core, sample, as_row(losses))
+        sample = population.retrace(core, covariance.shorten(z), encode(constants.domain, v))
+        self._core = population.trimmed(
+            constants, population.update(constants, core, sample, as_row(losses))
+        )
         if stopping.population_reasons(constants, self._core, INITIAL_SIGMA * self._scales)[0]:
             self._restart(np.random.default_rng([self._seed, number]).random(len(self.layout)))
 
     def _update_options(self, points: Points, losses: Points) -> None:
         weights = np.empty(len(losses))
-        weights[np.argsort(losses, kind="stable")] = self._constants.weights.clamp(min=0).numpy()
+        weights[np.argsort(losses, kind="stable")] = self._constants.positive[0, 0].numpy()
         rate = _OPTION_RATE / math.sqrt(max(len(self._choices), 1))
         margin = min(0.5 / len(self.layout), 0.2)
         for position, index in enumerate(self._choices):

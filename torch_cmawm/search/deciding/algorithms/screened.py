@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from torch_cmawm.core import one_plus_one
-from torch_cmawm.search.deciding.algorithms import mutations, surrogate
+from torch_cmawm.search.deciding.algorithms import branches, mutations
 from torch_cmawm.search.deciding.algorithms.elitist import Elitist
 from torch_cmawm.search.deciding.algorithms.mutations import Region
+from torch_cmawm.search.deciding.algorithms.outlook import Outlook, Rows
+from torch_cmawm.search.deciding.algorithms.surrogate import Surrogate
 from torch_cmawm.search.deciding.history import History
 from torch_cmawm.space.layout import Layout, Points
 
-DESIGN = 7  # trials that begin a round
+DESIGN = 5  # trials that begin a round
 WINDOW = 100  # the most trials that the surrogate sees, which bounds the cost
 _RECENT = 30  # of those, the latest, so that it remembers what failed further away
-_LEADERS = 8
-_DOUBT = 1.0  # the variance of a pruned trial's forecast, as a share of that of all targets
+_POLISHING = (0.1, 0.04)  # the step of each round, as a share of the region. More did harm.
 _PATIENCE = 60  # results without headway, and two more for each dimension, that end a round
 # The surrogate does the work of probes and mirrored steps, and its picks succeed more often.
 VARIANT = one_plus_one.Variant(probes=False, mirrored=False, quick_step_size=False)
@@ -29,31 +30,68 @@ class Screened:
     def __init__(self, layout: Layout, seed: int) -> None:
         self._layout, self._seed = layout, seed
         self._elitist = Elitist(layout, seed, VARIANT, margin=1.0)
-        self._surrogate = surrogate.Surrogate(layout)
+        self._models = [Surrogate(layout)]  # of the loss, and then of each cost and limit
+        self._branches = branches.branches_of(layout)
         self._first = 0  # the trial with which this round began
         self._idle = 0.0  # whole trials' worth of results since it last made headway
         self._mark = self._record = math.inf  # its loss at that time; the best of earlier rounds
 
     def proposals(self, history: History, random: np.random.Generator) -> Iterator[Points]:
-        if self._idle >= _PATIENCE + 2 * len(self._layout):
+        several = history.costs.shape[1]  # a front is never done with, so it has one round
+        if self._idle >= _PATIENCE + 2 * len(self._layout) and not several:
             self._begin_round(len(history))
-        points, losses = history.points[self._first :], history.losses[self._first :]
-        if len(losses) < DESIGN:
-            yield self._design()[len(losses)]
+        rows = np.arange(self._first, len(history))
+        if len(rows) < DESIGN:
+            yield self._design()[len(rows)]
             return
-        if np.isfinite(losses).sum() < 2:
+        if (np.isfinite(history.losses[rows]) | np.isfinite(history.loads[rows]).any(1)).sum() < 2:
             return
-        near, region = slice(None), Region(np.zeros(len(self._layout)), self._layout.high)
-        if len(losses) > WINDOW:
-            near, region = self._neighbourhood(points, losses)
-        doubts = _DOUBT * history.doubts[self._first :]
-        yield from self._screen(points[near], losses[near], doubts[near], region, random)
+        while len(self._models) < 1 + several + len(history.ceilings):
+            self._models.append(Surrogate(self._layout))
+        branch = (
+            None if several else branches.to_visit(self._branches, history, self._first, random)
+        )
+        parent = self._parent(history, rows, branch, random)
+        region = Region(np.zeros(len(self._layout)), self._layout.high)
+        if len(rows) > WINDOW:
+            rows, region = self._neighbourhood(history, rows, parent)
+        for model in self._models:
+            model.focus(*region)
+        yield from self._screen(
+            Outlook(self._models, history, rows, random), history, parent, branch, region, random
+        )
+
+    def _parent(
+        self,
+        history: History,
+        rows: Rows,
+        branch: branches.Branch | None,
+        random: np.random.Generator,
+    ) -> Points:
+        """The (1+1)'s own; or the best of a branch; or any trial of the front."""
+        parent, rows = self._elitist.parent, rows[history.eligible[rows]]
+        if history.costs.shape[1]:
+            from torch_cmawm.search.deciding.algorithms.volumes import leading
+
+            values = np.column_stack([history.losses[rows], history.costs[rows]])
+            rows = rows[known := np.isfinite(values).all(1)]
+            chosen = (
+                history.points[random.choice(rows[leading(values[known])])] if len(rows) else parent
+            )
+            return np.where(np.isnan(chosen), parent, chosen)
+        if branch is not None:
+            parent, own = parent.copy(), rows[history.points[rows, branch.parent] == branch.option]
+            parent[branch.parent] = branch.option
+            if len(own):
+                best = history.points[own[history.losses[own].argmin()], branch.own]
+                parent[branch.own] = np.where(np.isnan(best), parent[branch.own], best)
+        return parent
 
     def _begin_round(self, number: int) -> None:
         self._record = min(self._record, self._elitist.core.best_value.item())
         self._first, self._idle, self._mark = number, 0, math.inf
         self._elitist.restart(self._elitist.parent, None)
-        self._surrogate = surrogate.Surrogate(self._layout)
+        self._models = [Surrogate(self._layout)]
 
     def _design(self) -> Points:
         random = np.random.default_rng([self._seed, 1, self._first])
@@ -63,13 +101,15 @@ class Screened:
             unit[0] = np.where(self._layout.unordered, unit[0], 0.5)
         return self._layout.from_unit_cube(unit)
 
-    def _neighbourhood(self, points: Points, losses: Points) -> tuple[Any, Region]:
+    def _neighbourhood(self, history: History, rows: Rows, parent: Points) -> tuple[Rows, Region]:
         """The trials nearest to the parent, and the latest. As the former close in, so does the
         region."""
-        layout, parent = self._layout, self._elitist.parent
+        layout, points = self._layout, history.points[rows]
+        losses = np.where(history.eligible, history.losses, math.inf)[rows]
         offsets = np.abs(points - parent) / layout.high
         distances = np.nansum(np.where(layout.unordered, 0.5 * (offsets > 0), offsets) ** 2, axis=1)
-        distances[np.argmin(np.nan_to_num(losses, nan=math.inf))] = -1
+        if not history.costs.shape[1]:
+            distances[losses.argmin()] = -1
         count = WINDOW - _RECENT
         near = np.argpartition(distances, count)[:count]
         around = np.vstack([points[near], parent])
@@ -80,35 +120,41 @@ class Screened:
         region = Region(
             np.where(layout.unordered, 0, low), np.where(layout.unordered, layout.high, high)
         )
-        return near, region
+        return rows[near], region
 
     def _screen(
         self,
-        points: Points,
-        losses: Points,
-        doubts: Points,
+        outlook: Outlook,
+        history: History,
+        parent: Points,
+        branch: branches.Branch | None,
         region: Region,
         random: np.random.Generator,
     ) -> Points:
-        """Proposals, in the order of their expected improvement."""
-        model, done = self._surrogate, ~np.isnan(losses)
-        model.focus(*region)
-        targets = surrogate.warp(losses[done])
-        fit = model.learn(points[done], targets, doubts[done])
-        incumbent = fit.fitted.min().item()
-        leaders = points[done][fit.fitted.argsort()[:_LEADERS].numpy()]
-        if not done.all():  # Open trials are taken to bring no gain, so the next goes elsewhere.
-            believed = np.maximum(model.predict(fit, points[~done])[0].numpy(), incumbent)
-            both = np.argsort(~done, kind="stable")
-            fit = model.fit(points[both], np.append(targets, believed), doubts[both])
-        candidates = self._draw(leaders, region, random)
-        mean, deviation = model.predict(fit, self._layout.as_tried(candidates))
-        model.advance()
-        scores = surrogate.expected_improvement(mean, deviation, incumbent)
-        return candidates[np.argsort(-scores, kind="stable")]
+        """Proposals, the most promising first. The best of them are polished a few times."""
+        layout, leaders, incumbent = self._layout, history.points[outlook.leaders], None
+        if branch is not None:
+            leaders = parent[None]
+            incumbent = outlook.best_among(history.points[:, branch.parent] == branch.option)
+        points, scores = np.empty((0, len(layout))), np.empty(0)
+        for scale in (None, *_POLISHING):
+            if scale is None:
+                new = self._draw(parent, leaders, region, random)
+            else:
+                new = mutations.near(layout, points[:8], region, scale, random)
+            if branch is not None:
+                new[:, branch.parent] = branch.option
+            points = np.vstack([points, new])
+            scores = np.append(scores, outlook.scores(layout.as_tried(new), incumbent))
+            order = np.unique(-scores, return_index=True)[1]  # equal scores are mostly repeats
+            order = np.append(order, np.setdiff1d(np.arange(len(scores)), order))
+            points, scores = points[order], scores[order]
+        return points
 
-    def _draw(self, leaders: Points, region: Region, random: np.random.Generator) -> Points:
-        return mutations.draw(self._elitist, leaders, region, random)
+    def _draw(
+        self, parent: Points, leaders: Points, region: Region, random: np.random.Generator
+    ) -> Points:
+        return mutations.draw(self._elitist, parent, leaders, region, random)
 
     def tell(self, number: int, point: Points, loss: float, share: float) -> None:
         if number < self._first:
@@ -126,9 +172,15 @@ class Screened:
 
     def state(self) -> dict[str, Any]:
         own = {"round": [self._first, self._idle, self._mark, self._record]}
-        return {**own, **self._elitist.state(), **self._surrogate.state()}
+        first, *others = (model.state() for model in self._models)
+        return {**own, **self._elitist.state(), **first, "other models": others}
 
     def load(self, state: dict[str, Any]) -> None:
         self._first, self._idle, self._mark, self._record = state["round"]
         self._elitist.load(state)
-        self._surrogate.load(state)
+        saved = [state, *state.get("other models", ())]
+        while len(self._models) < len(saved):
+            self._models.append(Surrogate(self._layout))
+        del self._models[len(saved) :]
+        for model, own in zip(self._models, saved, strict=True):
+            model.load(own)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_cmawm.space.layout import Layout, Points
 
 _BUMPS = np.linspace(-0.5, 0.5, 4)  # where the basis functions of an ordered dimension lie
-_BUMP_WIDTH = 0.35
+_BUMP_WIDTH = 0.55
 
 
 class Fit(NamedTuple):
@@ -22,24 +22,6 @@ class Fit(NamedTuple):
     root: Tensor  # the Cholesky factor of the kernel matrix
     weights: Tensor
     fitted: Tensor  # the posterior mean at the data
-
-
-def warp(losses: Points) -> Points:
-    """Standardised targets. A logarithm spreads out the good losses and tames the outliers.
-
-    Failures count as a little worse than the worst result. So that a place is not tried just
-    for being unknown, zero, which the process expects there, is somewhat worse than average.
-    """
-    finite = np.isfinite(losses)
-    ordered = np.sort(losses[finite] / 4)  # quartered, so that nothing below overflows
-    gaps = ordered - ordered[0]
-    offset = gaps[math.ceil(0.15 * (len(gaps) - 1))] or (gaps[gaps > 0][:1].sum() or 1.0)
-    targets = np.log(losses / 4 - ordered[0] + offset) - math.log(offset)
-    worst, quartile = np.log(gaps[[-1, (len(gaps) - 1) * 3 // 4]] + offset) - math.log(offset)
-    ceiling = min(worst, 4 * quartile + 3)
-    targets = np.where(finite, np.minimum(targets, ceiling), ceiling + 0.2)
-    targets -= targets.mean()
-    return targets / (math.sqrt(targets @ targets / len(targets)) or 1.0) - 0.3
 
 
 class Surrogate:
@@ -68,10 +50,10 @@ class Surrogate:
         self._bump_owner = n + torch.from_numpy(np.concatenate([owners, *shared]))
         # The logarithms of the hyperparameters have normal priors: (median, spread) of each.
         priors = [
-            *(((0.5 if choice else 0.35) * n**0.5, 1.0) for choice in layout.unordered),  # lengths
-            *[(2 / n, 1.0)] * n,  # the variance of each dimension's own kernel
-            *[(6 / n, 1.5)] * len(self._alike),  # of each set's
-            (1.0, 1.0),  # of the Matérn kernel
+            *(((0.5 if choice else 0.35) * n**0.5, 0.7) for choice in layout.unordered),  # lengths
+            *[(2.5 / n, 1.0)] * n,  # the variance of each dimension's own kernel
+            *[(3.5 / n, 1.5)] * len(self._alike),  # of each set's
+            (2.5, 1.0),  # of the Matérn kernel
             (0.004, 1.5),  # of the noise
         ]
         medians, spreads = torch.tensor(priors, dtype=torch.float64, device="cpu").T
@@ -116,7 +98,7 @@ class Surrogate:
         """`doubts` are variances that come on top of the noise."""
         features, bumps = self._encode(points)
         matern, slope = self._matern(features, features)
-        noise = torch.from_numpy(doubts + (math.exp(self._logs[-1]) + 1e-6))
+        noise = torch.from_numpy(doubts + (self.noise + 1e-6))
         matrix = torch.addmm(matern, bumps, bumps.T)
         for _ in range(15):
             matrix.diagonal().add_(noise)
@@ -131,9 +113,22 @@ class Surrogate:
     def fit(self, points: Points, targets: Points, doubts: Points) -> Fit:
         return self._condition(points, targets, doubts)[0]
 
-    def learn(self, points: Points, targets: Points, doubts: Points) -> Fit:
-        """`fit`, and from its by-products the gradient that `advance` will follow."""
-        fit, matern, slope = self._condition(points, targets, doubts)
+    def learn(self, points: Points, targets: Points, doubts: Points, steps: int) -> Fit:
+        """`fit`, after some steps up the posterior of the hyperparameters, each shorter than the
+        last. They go on from where the last trial left them."""
+        for step in range(steps):
+            gradient = self._gradient(*self._condition(points, targets, doubts))
+            self._squares = torch.lerp(self._squares, gradient.square(), 0.3)
+            length = 0.25 * (1 - step / (steps + 1))
+            logs = torch.addcdiv(self._logs, gradient, self._squares.sqrt().add_(0.3), value=length)
+            self._logs = logs.clamp_(self._prior - 9, self._prior + 5)
+        return self.fit(points, targets, doubts)
+
+    @property
+    def noise(self) -> float:
+        return math.exp(self._logs[-1])
+
+    def _gradient(self, fit: Fit, matern: Tensor, slope: Tensor) -> Tensor:
         # The log likelihood changes by ½ Σ (ααᵀ - K⁻¹) ∘ dK.
         outer = torch.cholesky_inverse(fit.root).addr_(
             fit.weights, fit.weights, beta=-0.5, alpha=0.5
@@ -144,15 +139,8 @@ class Surrogate:
         gradient.index_add_(0, self._owner, by_feature, alpha=10 / 3)
         gradient.index_add_(0, self._bump_owner, (outer @ fit.bumps).mul_(fit.bumps).sum(0))
         gradient[-2] += matern.mul_(outer).sum()
-        gradient[-1] += outer.trace() * math.exp(self._logs[-1])
-        self._gradient = gradient
-        return fit
-
-    def advance(self) -> None:
-        """One step up the posterior of the hyperparameters. It makes earlier fits stale."""
-        self._squares = torch.lerp(self._squares, self._gradient.square(), 0.3)
-        logs = torch.addcdiv(self._logs, self._gradient, self._squares.sqrt().add_(0.3), value=0.25)
-        self._logs = logs.clamp_(self._prior - 9, self._prior + 5)
+        gradient[-1] += outer.trace() * self.noise
+        return gradient
 
     def predict(self, fit: Fit, points: Points) -> tuple[Tensor, Tensor]:
         """The posterior mean and standard deviation."""

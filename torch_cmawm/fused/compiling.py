@@ -1,0 +1,32 @@
+"""How the kernels are compiled, and kept for the next process."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_SOURCES = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
+
+
+def step(function: Callable[..., Any]) -> Any:
+    """A part of a kernel."""
+    unseen: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # by Python
+    return numba.njit(**_OPTIONS, **unseen)(function)
+
+
+def reduction(function: Callable[..., Any]) -> Any:
+    """A sum whose terms may be added in any order, so that it is vectorised."""
+    return numba.njit(**_OPTIONS, fastmath={"reassoc", "contract"})(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """What Python calls. Numba would notice a change only to the kernel's own file, so the name
+    under which it is kept depends on them all."""
+    function.__qualname__ += f"_{hashlib.sha256(_SOURCES).hexdigest()[:8]}"
+    try:
+        return numba.njit(**_OPTIONS, cache=True)(function)
+    except RuntimeError:  # no folder can be written to, so each process compiles anew
+        return numba.njit(**_OPTIONS)(function)

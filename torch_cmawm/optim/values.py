@@ -1,0 +1,28 @@
+"""The values that users tell."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def as_values(given: Any, device: torch.device, name: str = "values") -> Tensor:
+    """A floating-point tensor on `device`, in the precision given, so that no order is lost."""
+    values = given
+    if not isinstance(values, Tensor):
+        try:
+            if isinstance(given, list | tuple) and given and isinstance(given[0], Tensor):
+                values = torch.stack([torch.as_tensor(v, device=given[0].device) for v in given])
+            else:
+                plain = given.tolist() if hasattr(given, "tolist") else given
+                values = torch.tensor(plain, dtype=torch.float64, device="cpu")
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(f"{name} must be made of numbers, got {given!r}") from error
+    if values.is_complex():
+        raise TypeError(f"{name} must be real, got {values.dtype}")
+    if device.type == "mps":  # which has no float64
+        values = values.float()
+    elif not values.is_floating_point():
+        values = values.to(device).double()
+    values = values.detach() if values.requires_grad else values
+    return values if values.device == device else values.to(device)
