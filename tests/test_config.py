@@ -208,3 +208,12 @@ def test_set_and_extend(capsys):
 def test_a_run_without_a_result_exits_with_1(capsys):
     assert run(HEAD.replace("6", "2") + "  other: {float: [0, 1]}") == 1
     assert "no trial succeeded" in capsys.readouterr().err
+
+
+def test_tying_a_value_later_leaves_the_old_trials_as_they_were():
+    assert run(HEAD + "  lr: {float: [0, 1]}\n  other: 7") == 0
+    assert (
+        main(["run", "c.yaml", "--set", "space.other=${space.lr}", "--extend", "--trials=7"]) == 0
+    )
+    *old, new = (trial.params for trial in load("runs/c").trials)
+    assert {params["other"] for params in old} == {7} and new["other"] == new["lr"]

@@ -54,10 +54,10 @@ def spoiling(kind):
     return objective
 
 
-@pytest.mark.parametrize(("kind", "lost"), [(RuntimeError, 1), (ValueError, 3)])
-def test_a_spoilt_worker_is_replaced(kind, lost):
+@pytest.mark.parametrize("kind", [RuntimeError, ValueError])
+def test_a_spoilt_worker_is_replaced(kind):
     (search := Search(SPACE)).run(spoiling(kind), 12, trial_timeout=60)
-    assert states(search).count("failed") == lost
+    assert states(search).count("failed") == 1
 
 
 def test_a_spoilt_process_of_an_executor_is_passed_by():

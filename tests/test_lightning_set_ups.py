@@ -154,7 +154,7 @@ def test_pruning_stops_a_trial_that_holds_several_fits():
     assert steps[:3] == [10] * 3 and steps[-1] == 1 and sum(steps[3:]) <= 12
 
 
-@pytest.mark.parametrize("how", ["fork", "spawn", "dask"])
+@pytest.mark.parametrize("how", ["fork", "spawn", "forkserver", "dask"])
 def test_data_loaders_have_workers_in_a_worker(how):
     code = """
         import multiprocessing, sys, torch

@@ -18,7 +18,7 @@ _OPTIONS = {
     "switch": (),
 }
 _DETAILS = ("log", "step", "times")
-_ARGUMENTS = ("init_args", "dict_kwargs", "space")  # whose keys are the user's own names
+_ARGUMENTS = ("init_args", "dict_kwargs")  # whose keys are the user's own names
 
 
 class RangeReader:
@@ -37,6 +37,7 @@ class RangeReader:
         if not isinstance(value, dict):
             return value
         is_named = not place or place[-1] in _ARGUMENTS
+        is_named |= place[-1:] == ("space",) and not self._is_foreign
         if not is_named and self._looks_like_a_range(value):
             value = spelling.keys(self._document, place, value, (*_OPTIONS, *_DETAILS))
         if (kind := self._kind(value, place, is_named)) is None:

@@ -18,6 +18,10 @@ _FORMAT = 1
 class Resuming(EitherPackage):
     """With `Checkpoint` as its base, it runs after every other callback at the end of an epoch."""
 
+    # For a model that finds us as `trainer.checkpoint_callback`, and asks what was saved.
+    best_model_path = last_model_path = ""
+    best_model_score = dirpath = None
+
     def __init__(self, trial: Trial, seconds: float) -> None:
         self._attempt, self._seconds = trial.attempt, seconds
         self._file = trial.directory / CHECKPOINT

@@ -18,6 +18,11 @@ def is_a(thing: Any, *names: str) -> bool:
     return any(base.__name__ in names for base in type(thing).__mro__)
 
 
+def launches_the_script(trainer: Any) -> bool:
+    """Only the class of its launcher tells `ddp` from `ddp_spawn`, however they were asked for."""
+    return is_a(trainer.strategy.launcher, "_SubprocessScriptLauncher")
+
+
 def set_root_folder(trainer: Any, folder: str) -> None:
     """`default_root_dir` has no setter, and a script gives us its `Trainer` ready made."""
     trainer._default_root_dir = folder

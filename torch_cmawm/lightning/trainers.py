@@ -115,9 +115,8 @@ def _one_process(package: Any) -> Any:
 
 
 def check_launch(trainer: Any) -> None:
-    launches_the_script = is_a(trainer.strategy.launcher, "_SubprocessScriptLauncher")
     in_a_worker = multiprocessing.parent_process() is not None
-    if launches_the_script and in_a_worker and trainer.world_size > 1:
+    if in_a_worker and trainer.world_size > 1 and internals.launches_the_script(trainer):
         raise Misconfigured(
             "strategy 'ddp' starts the script again for each rank, which a worker process cannot "
             "do; use 'ddp_spawn', or search a Command that runs the script"

@@ -35,7 +35,11 @@ class Adopter:
     def adopt(self, stored: Any) -> Adopted:
         self._genes, self._misfits = [None] * len(self._tree.layout), 0
         params = self._walk(self._tree.root, (), stored)
-        return Adopted(tuple(self._genes), params, self._misfits > 0)
+        key, is_outside = tuple(self._genes), self._misfits > 0
+        if not is_outside:  # unless a value that is tied now was not so then
+            now, then = plain_form(self._tree.candidate(key)), plain_form(params)
+            is_outside = now != then and label(now) != label(then)
+        return Adopted(key, params, is_outside)
 
     def _walk(self, node: Any, path: Path, value: Any) -> Any:
         if isinstance(node, Range):

@@ -62,7 +62,7 @@ class Planner:
                 self._race = Race(layout)
         self.records: list[Record] = []
         self.standing = Standing()
-        self._replaced: list[tuple[int, list[Record]]] = []  # in the present `change`
+        self._replaced: list[tuple[int, list[Record]]] | None = None  # in the present `change`
         self._courses: dict[int, Course] = {}
 
     def resume(self, records: Iterable[Record], standing: Standing, state: AlgorithmState) -> None:
@@ -107,6 +107,8 @@ class Planner:
             if self._replaced:
                 self._rebuild_history()
             raise
+        finally:
+            self._replaced = None
 
     def propose(self) -> Key:
         """Raises `SearchExhausted` if nothing is left to train."""
@@ -142,7 +144,8 @@ class Planner:
     def put(self, record: Record) -> None:
         """Adds a trial, or replaces its record."""
         place = slice(record.number, record.number + 1)
-        self._replaced.append((record.number, self.records[place]))
+        if self._replaced is not None:
+            self._replaced.append((record.number, self.records[place]))
         self.records[place] = [record]
         self._note(record)
 
@@ -185,9 +188,9 @@ class Planner:
         picks = [min(own, key=lambda n: (self.records[n].loss, n)) for _, own in contenders]
         best, before = contenders[0][0], [self.records[n].key for n in self.standing.front]
         estimate = self._goal.loss(best.mean), best.error
-        return Standing(
-            tuple(picks[:1]), tuple(picks[:_CONTENDERS]), estimate, idle * (best.key in before)
-        )
+        luckiest = min(picks, key=lambda n: (self.records[n].loss, n))  # the best, if noisy ends
+        kept = tuple(dict.fromkeys([*picks[:_CONTENDERS], luckiest]))
+        return Standing(kept[:1], kept, estimate, idle * (best.key in before))
 
     def _is_repeat(self, number: int) -> bool:
         keys = self._history.key_of

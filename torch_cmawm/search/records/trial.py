@@ -59,7 +59,9 @@ class Trial:
         outcome = record.outcome
         self.params, self.started, self.finished = params, record.started, record.finished
         self.state, self.value, self.error = outcome.state, outcome.value, outcome.error
-        self.curve, self.metrics = list(outcome.curve), dict(outcome.metrics)
+        self.curve, self.metrics = self.attempt.curve, self.attempt.metrics
+        if outcome.state != "running":
+            self.curve, self.metrics = list(outcome.curve), dict(outcome.metrics)
         return self
 
     @property

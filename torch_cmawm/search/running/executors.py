@@ -10,7 +10,7 @@ from torch_cmawm.search.records.messages import Failure, Outcome
 from torch_cmawm.search.records.trial import Trial, trial_for
 from torch_cmawm.search.running.command.objective import Command
 from torch_cmawm.search.running.execution import Objective, cause_of
-from torch_cmawm.search.running.failures import signature
+from torch_cmawm.search.running.failures import Suspicion
 from torch_cmawm.search.running.parcel import Parcel, pass_on_the_scripts_classes
 from torch_cmawm.search.running.process import WorkerProcess, execute_guarded
 
@@ -50,17 +50,10 @@ class BorrowedWorkers:
 
 
 class _Health:
-    """Of an executor's process, which we cannot replace. If it fails twice running for one
-    cause, the second trial is run again in a child. If that succeeds, all later ones go there."""
+    """Of an executor's process, which we cannot replace. Once spoilt, it runs trials in a child."""
 
-    def __init__(self) -> None:
-        self.is_spoilt = False
-        self.latest: str | None = None
-        self.honest: set[str] = set()  # causes for which a fresh process fails too
-
-
-_HEALTH = _Health()
-_MAY_LAST = (Failure.RAISED, Failure.OUT_OF_MEMORY)
+    is_spoilt = False
+    suspicion = Suspicion()
 
 
 def _this_process() -> tuple[str, int]:
@@ -74,18 +67,15 @@ def _execute(objective: Parcel, parcel: Parcel, origin: tuple[str, int]) -> Outc
         multiprocessing.current_process().daemon = False
         pass_on_the_scripts_classes()
     is_timed = trial.attempt.assignment.timeout is not None
-    if _HEALTH.is_spoilt or (is_timed and not isinstance(objective.content, Command)):
+    if _Health.is_spoilt or (is_timed and not isinstance(objective.content, Command)):
         return _in_a_child(objective, trial)
     outcome, _ = execute_guarded(objective, trial)
     if not is_remote or isinstance(objective.content, Command):
         return outcome
-    cause = signature(outcome) if outcome.failure in _MAY_LAST else None
-    _HEALTH.is_spoilt = outcome.failure is Failure.DEVICE_LOST
-    if cause is not None and cause == _HEALTH.latest and cause not in _HEALTH.honest:
-        outcome = _in_a_child(objective, trial)
-        _HEALTH.is_spoilt = outcome.failure is None
-        _HEALTH.honest.add(cause)
-    _HEALTH.latest = cause
+    _Health.is_spoilt |= outcome.failure is Failure.DEVICE_LOST
+    if _Health.suspicion.calls_for_another_run(outcome):
+        _Health.suspicion.note_the_other_run(outcome := _in_a_child(objective, trial))
+        _Health.is_spoilt |= outcome.failure is None
     return outcome
 
 

@@ -30,6 +30,29 @@ def signature(outcome: Outcome) -> str:
     return f"{outcome.failure} {re.sub(r'0x[0-9a-f]+|[0-9][0-9.e+-]*', '', outcome.cause)}"
 
 
+class Suspicion:
+    """Of one process. A failure right after another may be the first one's doing, so that trial
+    deserves another run, in a fresh process: once for each cause."""
+
+    def __init__(self) -> None:
+        self._has_just_failed = False
+        self._honest: set[str] = set()  # causes for which a fresh process fails too
+
+    def calls_for_another_run(self, outcome: Outcome) -> bool:
+        follows_one = self._has_just_failed
+        self._has_just_failed = outcome.failure in (Failure.RAISED, Failure.OUT_OF_MEMORY)
+        return follows_one and self._has_just_failed and signature(outcome) not in self._honest
+
+    def note_the_other_run(self, outcome: Outcome) -> None:
+        self._has_just_failed = outcome.failure is not None
+        if outcome.failure is not None:
+            self._honest.add(signature(outcome))
+
+    def forget(self) -> None:
+        """The process is a new one."""
+        self._has_just_failed = False
+
+
 class FailureWatch:
     """Only an experiment can tell a spoilt process from a run of bad candidates. So after a
     streak of like failures a *control* is run: a candidate that has already succeeded."""

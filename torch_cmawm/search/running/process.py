@@ -12,12 +12,12 @@ from torch_cmawm.search.records.attempt import Attempt
 from torch_cmawm.search.records.messages import Assignment, Failure, Outcome
 from torch_cmawm.search.records.trial import Trial, trial_for
 from torch_cmawm.search.running.execution import cause_of, execute, timed_out
+from torch_cmawm.search.running.failures import Suspicion
 from torch_cmawm.search.running.family import Family
 from torch_cmawm.search.running.parcel import Parcel, pass_on_the_scripts_classes
 
 # Drivers, devices and descriptors fail with these. Other exceptions seldom outlast their trial.
 _LASTING = (RuntimeError, OSError, MemoryError, SystemError)
-_FAILURES_TO_REPLACE = 3  # in a row, of any kind
 _resident: list[Parcel] = []  # in a worker: the objective, which is sent only once
 
 
@@ -28,11 +28,18 @@ class WorkerProcess:
         self._objective, self._environment = objective, environment
         self._pool: Any = None
         self._family: Family | None = None
-        self._failures = 0
+        self._suspicion = Suspicion()
         self._is_abandoned = False
 
     def run(self, assignment: Assignment) -> Outcome:
         """Waits for the outcome. The time that a worker takes to start is not the trial's."""
+        outcome = self._run_once(assignment)
+        if self._pool is not None and self._suspicion.calls_for_another_run(outcome):
+            self.close(gently=False)
+            self._suspicion.note_the_other_run(outcome := self._run_once(assignment))
+        return outcome
+
+    def _run_once(self, assignment: Assignment) -> Outcome:
         parcel, attempt, is_suspect = Parcel(assignment).sealed(), Attempt(assignment), True
         try:
             self._get_ready()
@@ -41,8 +48,7 @@ class WorkerProcess:
             outcome = attempt.failure(Failure.TIMED_OUT, timed_out(assignment))
         except Exception as error:
             outcome = attempt.failure(Failure.DIED, f"The worker died. {cause_of(error)}")
-        self._failures = self._failures + 1 if outcome.failure else 0
-        if is_suspect or self._failures >= _FAILURES_TO_REPLACE:
+        if is_suspect:
             self.close(gently=False)
         return outcome
 
@@ -73,7 +79,8 @@ class WorkerProcess:
 
     def close(self, gently: bool = True) -> None:
         pool, family = self._pool, self._family
-        self._pool, self._family, self._failures = None, None, 0
+        self._pool, self._family = None, None
+        self._suspicion.forget()
         if pool is not None and gently:
             pool.shutdown()
         if family is not None:
