@@ -60,7 +60,7 @@ def test_a_noisy_search_resumes_exactly_with_the_winners_weights(capsys):
 def test_where_repeats_agree_they_stop():
     search = Search(SPACE, seed=0, noisy=True, mode="max")
     search.run(lambda trial: 5 - truth(trial.params), 80)
-    assert repeats(search) == 2 and search.estimate == (5, 0)
+    assert repeats(search) == 4 and search.estimate == (5, 0)
 
 
 def test_a_small_noisy_space_is_raced_until_it_is_clear():

@@ -19,8 +19,9 @@ from torch_cmawm.space.layout import Key, Layout, Points
 _MOST_CANDIDATES = 100
 _FIRST_REPEAT = 12
 _LOOK_AHEAD = 5  # runs; one alone seldom changes the pick, and would look worthless
+_RUNS_ALONE = 10  # of a candidate that has no rival
 _TO_KNOW_THE_NOISE = 6  # repeats, before which it is not taken to be small
-_AGREEING = 2  # repeats that must agree for the objective to count as free of noise
+_AGREEING = 4  # repeats that must agree for the objective to count as free of noise
 
 
 class Entrant(NamedTuple):
@@ -104,16 +105,21 @@ class Race:
     def repeat(self, history: History, is_last_resort: bool = False) -> Key | None:
         """The candidate to train again, if it is the turn of one and any is worth it."""
         count, repeats = len(history), len(history) - len(set(history.key_of))
-        if not is_last_resort and repeats >= _allowance(count):
+        is_due = is_last_resort or repeats < _allowance(count)
+        if not is_due and not 0 < repeats < _AGREEING:
             return None
         field = self.survey(history, steps=0)
+        if not is_due and field.noise != 0:  # Runs that agree may do so by chance: find out now.
+            return None
         if not field.entrants or (field.noise == 0 and field.repeats >= _AGREEING):
             return None
         best, *others = field.entrants
         waiting = [history.key_of[n] for n in np.flatnonzero(np.isnan(history.losses))]
-        if field.repeats < _AGREEING or not others:
-            tries = history.key_of.count(best.key)
-            return best.key if tries < (3 if others else 10) and best.key not in waiting else None
+        if not others:
+            return best.key if history.key_of.count(best.key) < _RUNS_ALONE else None
+        if field.noise == 0 or field.repeats < 2:
+            leaders = [entrant.key for entrant in field.entrants[:_AGREEING]]
+            return min(leaders, key=history.key_of.count) if repeats < 2 * _AGREEING else None
         gains = []
         for entrant in field.entrants[:30]:
             # The knowledge gradient: by how much more runs are expected to better the pick.
