@@ -1,6 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Compiling every installed module would take longer than installing, so only those in use are.
+INSTALL := pip install -q --no-compile
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint
 
 demo: .venv/has-examples
@@ -17,8 +21,8 @@ lint: .venv/has-dev
 # An environment with one extra. Where it has no torch, it gets the release that we test with.
 .venv/has-%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip show -q torch 2>/dev/null || $(BIN)/pip install -q torch==2.13.0
-	$(BIN)/pip install -q -e ".[$*]"
+	$(BIN)/pip show -q torch 2>/dev/null || $(BIN)/$(INSTALL) torch==2.13.0
+	$(BIN)/$(INSTALL) -e ".[$*]"
 	touch $@
 
 # The report's tests drive Chromium. They skip without it, except in CI.
@@ -34,5 +38,5 @@ browser:
 test-oldest: browser
 	test -x .venv-oldest/bin/python || $(PYTHON) -m venv .venv-oldest
 	$(PYTHON) tests/oldest.py $(OLDEST_EXCEPT) > .venv-oldest/floors.txt
-	.venv-oldest/bin/pip install -q -c .venv-oldest/floors.txt -e ".[test]"
+	.venv-oldest/bin/$(INSTALL) -c .venv-oldest/floors.txt -e ".[test]"
 	.venv-oldest/bin/pytest -q -n 2 --dist worksteal --ignore tests/test_benchmarks.py

@@ -89,7 +89,7 @@ def main(argv: list[str] | None = None) -> None:
         rows.append([name, *(f"{mean:.3f}" for mean in (*np.mean(within, 0), np.mean(volumes)))])
         fidelity, size = fronts[0][fronts[0][:, 1].argsort()].T
         axis.step(size, fidelity, ".-", where="post", label=name)
-    header = ["", *(f"{size} MB" for size in SIZES), "Hypervolume"]
+    header = ["Searcher", *(f"{size} MB" for size in SIZES), "Hypervolume"]
     print_table("Fidelity on unseen text, within a size", header, rows)
     axis.set(xlabel="megabytes", ylabel="fidelity on unseen text")
     pictures.save(figure, pictures.folder_for(arguments) / "compress.png")

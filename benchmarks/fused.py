@@ -191,7 +191,7 @@ def main(argv: list[str] | None = None) -> None:
                     *run_jobs(file, jobs, microseconds).values(),
                 ]
             )
-    print_table("µs a generation", ["", "N, λ", "modcma", "fused", "torch"], rows)
+    print_table("µs a generation", ["Optimizer", "N, λ", "modcma", "fused", "torch"], rows)
     print(
         "Operations a generation:",
         *(f"{k.__name__} {operations(k):.1f}" for k in (CMAESwM, OnePlusOneCMAESwM)),

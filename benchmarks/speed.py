@@ -142,6 +142,8 @@ def main(argv: list[str] | None = None) -> None:
     torch.set_num_threads(1)
     threadpool_limits(1)
     warnings.simplefilter("ignore")
+    for name in ["CMAESwM", *PEERS]:  # so that no job's process imports them again
+        BUILDERS[name](4, None, "cpu")()
 
     def timed(name: str, n: int, size: int | None = None) -> list[float]:
         return next(
@@ -159,7 +161,7 @@ def main(argv: list[str] | None = None) -> None:
     peer = min(timed(name, 20)[0] for name in PEERS[:2])
     each = {name: timed(f"{name}, 256 runs", 20)[0] / 256 for name in ("CMAESwM", "(1+1)")}
     rows = [["CMAESwM", each["CMAESwM"], peer / each["CMAESwM"]], ["(1+1)", each["(1+1)"], ""]]
-    print_table("256 runs at N = 20", ["", "µs a generation and run", "Faster by"], rows)
+    print_table("256 runs at N = 20", ["Optimizer", "µs a generation and run", "Faster by"], rows)
 
     rows = []
     for name, sizes in {
@@ -171,7 +173,9 @@ def main(argv: list[str] | None = None) -> None:
         times, peaks = zip(*(timed(name, n, size) for n in sizes), strict=True)
         cells = [", ".join(f"{v:,.0f}" for v in column) for column in (sizes, times, peaks)]
         rows.append([name, *cells, float(np.polyfit(np.log(sizes), np.log(times), 1)[0])])
-    print_table("Growth with N (λ = 16)", ["", "N", "µs", "Peak MiB", "Exponent of time"], rows)
+    print_table(
+        "Growth with N (λ = 16)", ["Optimizer", "N", "µs", "Peak MiB", "Exponent of time"], rows
+    )
 
 
 if __name__ == "__main__":

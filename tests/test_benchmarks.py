@@ -36,7 +36,8 @@ def test_quick_mode(name, expected, pictures):
     for page in tables.Manual.folder.glob("*.md"):
         for benchmark, title, table in tables.MARK.findall(page.read_text("utf-8")):
             if benchmark == name and title != "Regret by full trainings":  # which needs LCBench
-                assert f"\n{title}\n|{table.split('|')[1]}|" in printed
+                corner = table.split("|")[1].strip()
+                assert f"\n{title}\n| {corner} |" in printed
     assert len(list(Path("out").glob("*.png"))) == pictures
 
 

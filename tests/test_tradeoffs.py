@@ -50,6 +50,20 @@ def test_the_front_is_what_no_other_beats_within_the_limits(rows):
     assert search.best is next(iter(search.front), None)
 
 
+def test_the_front_reaches_up_to_a_limit_that_the_first_trials_overshot():
+    def widths(trial):
+        width, knob = trial.params["width"], trial.params["knob"]
+        return {"accuracy": 1 - 2 / width - abs(knob - 0.3), "size": width}
+
+    space, widest = {"width": Ordinal(range(8, 129, 8)), "knob": Float(0, 1)}, []
+    start = [{"width": width, "knob": 0.5} for width in (8, 16, 96, 112, 128)]
+    for seed in range(3):
+        search = Search(space, objectives=TWO, limits={"size": {"max": 56}}, seed=seed, start=start)
+        search.run(widths, 35)
+        widest.append(search.best.params["width"])
+    assert min(widest) >= 32 and max(widest) >= 48
+
+
 @pytest.mark.parametrize("count", [2, 3, 4])
 def test_the_gain_of_a_certain_point_is_what_it_adds_to_the_hypervolume(count):
     random, reference = np.random.default_rng(count), np.ones(count)

@@ -117,6 +117,9 @@ class Outlook:
         self.leaders = rows[front]
         least, nadir = points.min(0), points[front].max(0)
         reference = np.maximum(nadir, first.max(0))
+        # The front may reach on to what a limit ruled out, and some way past its own dear end.
+        dearest = self._scaled(values[np.isfinite(history.costs).all(1)][:12]).max(0)
+        reference[1:] = np.maximum(dearest, nadir + 0.2 * (nadir - least))[1:]
         # Few want a model that is worse than a random one, however cheap; but look now and then.
         if random.random() > 0.2:
             typical = np.median(first[:, 0])
