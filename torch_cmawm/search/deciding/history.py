@@ -13,7 +13,7 @@ from torch_cmawm.space.layout import Key, Layout, Points
 class History:
     """Row i is trial i. Its loss is NaN while it runs, and infinite if it failed.
 
-    `costs` are the losses on the Anyives after the first. Each of `loads` must not exceed its
+    `costs` are the losses on the objectives after the first. Each of `loads` must not exceed its
     entry of `ceilings`. Both are NaN where unknown.
     """
 
