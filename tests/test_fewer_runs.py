@@ -97,6 +97,34 @@ def test_a_family_that_looks_poor_untuned_is_still_tuned():
         assert search.best.value < 0.05
 
 
+def test_a_trailing_family_is_tried_at_its_middle_and_then_near_its_best():
+    own = {"x": Float(0, 1), "rate": Float(1e-4, 1, log=True)}
+
+    def objective(trial):
+        model = trial.params["model"]
+        return (model["name"] == "poor") * 5 + (model["x"] - 0.3) ** 2
+
+    start = [{"model": {"name": "good", "x": x / 5, "rate": 0.1}} for x in range(5)]
+    search = Search({"model": Switch({"good": own, "poor": own})}, seed=0, start=start)
+    search.run(objective, 30)
+    visits = [t.params["model"] for t in search.trials if t.params["model"]["name"] == "poor"]
+    middles = [v for v in visits if (v["x"], v["rate"]) == pytest.approx((0.5, 0.01))]
+    assert len(middles) == 1
+    assert abs(visits[visits.index(middles[0]) + 1]["x"] - 0.5) <= 0.25
+
+
+@pytest.mark.parametrize("seed", [102, 103, 107, 108])
+def test_an_optimum_near_a_bound_is_not_taken_to_lie_on_it(seed):
+    def loss(params):
+        return 5.6 * (params["x"] - 0.16) ** 2 + (params["y"] - 0.5) ** 2
+
+    misleading = [(0.4, 0.1), (0.5, 0.5), (0, 0), (0, 0.2), (0, 0.5), (0, 0.8), (1, 0.5)]
+    start, luck = [{"x": x, "y": y} for x, y in misleading], np.random.default_rng(seed)
+    search = Search({"x": Float(0, 1), "y": Float(0, 1)}, seed=seed, start=start)
+    search.run(lambda trial: loss(trial.params) + luck.normal(0, 0.004), 50)
+    assert loss(search.best.params) < 0.03  # it is 0.14 on the bound
+
+
 OLD = {
     "lr": Float(1e-3, 1e-1, log=True),
     "op": Choice(["a", (1, 2), dict]),

@@ -113,5 +113,5 @@ TASKS: dict[str, Callable[[], tuple[dict[str, Any], Loss]]] = {
     "wide-100": lambda: wide(100, 0.85),
 }
 OWN = list(TASKS)
-FAMILIES = [f"families-{index}" for index in range(12)]  # those from 100 on were tuned on
-TASKS |= {f"families-{i}": functools.partial(families, i) for i in (*range(12), *range(100, 112))}
+FAMILIES = [f"families-{index}" for index in range(24)]  # those from 100 on were tuned on
+TASKS |= {f"families-{i}": functools.partial(families, i) for i in (*range(24), *range(100, 160))}

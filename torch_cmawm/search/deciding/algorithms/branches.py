@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_cmawm.search.deciding.algorithms.mutations import Region
 from torch_cmawm.search.deciding.history import History
-from torch_cmawm.space.layout import Layout
+from torch_cmawm.space.layout import Layout, Points
 
 _SHARE, _MOST_SHARE = 0.2, 0.7  # of the trials, for each that the leader has had per parameter
+_OWN_REACH, _SHARED_REACH = 0.25, 0.1  # of a visit, as a share of each range
 
 
 class Branch(NamedTuple):
@@ -68,3 +70,21 @@ def to_visit(
             behind = min(gap / spread, 3) if len(own) else 0
             hopes.append(((len(own) + 1) / (len(branch.own) + 1) * (0.5 + behind), branch))
     return min(hopes, key=lambda hope: hope[0])[1] if hopes else None
+
+
+def middle(branch: Branch, parent: Points, history: History) -> Points | None:
+    """`parent` with the branch's own ranges at their middles, unless those have been tried."""
+    layout, point = history.layout, parent.copy()
+    own = branch.own[~layout.unordered[branch.own]]
+    point[own] = layout.from_unit_cube(np.full(len(layout), 0.5))[own]
+    tried = history.points[history.points[:, branch.parent] == branch.option]
+    same = np.isclose(tried[:, own], layout.as_tried(point[None])[:, own], equal_nan=True)
+    return None if not len(own) or same.all(1).any() else point
+
+
+def reach(branch: Branch, parent: Points, layout: Layout) -> Region:
+    """How far a visit may go. Knowing little of the branch, the surrogate would try its corners."""
+    steps = _SHARED_REACH * layout.high
+    steps[branch.own] = _OWN_REACH * layout.high[branch.own]
+    steps = np.where(layout.unordered, np.inf, np.where(layout.on_grid, np.ceil(steps), steps))
+    return Region(parent - steps, parent + steps)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torch_cmawm.core import one_plus_one
-from torch_cmawm.search.deciding.algorithms import branches, mutations
+from torch_cmawm.search.deciding.algorithms import branches, mutations, probes
 from torch_cmawm.search.deciding.algorithms.elitist import Elitist
 from torch_cmawm.search.deciding.algorithms.mutations import Region
 from torch_cmawm.search.deciding.algorithms.outlook import Outlook, Rows
@@ -57,9 +57,13 @@ class Screened:
             rows, region = self._neighbourhood(history, rows, parent)
         for model in self._models:
             model.focus(*region)
-        yield from self._screen(
-            Outlook(self._models, history, rows, random), history, parent, branch, region, random
-        )
+        outlook = Outlook(self._models, history, rows, random)
+        if branch is not None and (middle := branches.middle(branch, parent, history)) is not None:
+            yield middle
+        ranked = self._screen(outlook, history, parent, branch, region, random)
+        if branch is None and not several and self._idle >= probes.IDLE:
+            ranked = probes.with_probe(ranked, history.points[rows], self._layout, region, random)
+        yield from ranked
 
     def _parent(
         self,
@@ -143,6 +147,7 @@ class Screened:
             else:
                 new = mutations.near(layout, points[:8], region, scale, random)
             if branch is not None:
+                new = new.clip(*branches.reach(branch, parent, layout))
                 new[:, branch.parent] = branch.option
             points = np.vstack([points, new])
             scores = np.append(scores, outlook.scores(layout.as_tried(new), incumbent))
