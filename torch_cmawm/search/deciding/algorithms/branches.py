@@ -67,7 +67,7 @@ def to_visit(
         # It has stalled once so many trials have closed less than a share of its gap.
         has_stalled = len(own) >= patience and not record[-patience] > record[-1] + 0.3 * gap
         if branch.option != points[leader, branch.parent] and not has_stalled:
-            behind = min(gap / spread, 3) if len(own) else 0
+            behind = min(gap / spread, 1) if len(own) else 0
             hopes.append(((len(own) + 1) / (len(branch.own) + 1) * (0.5 + behind), branch))
     return min(hopes, key=lambda hope: hope[0])[1] if hopes else None
 
