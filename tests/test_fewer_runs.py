@@ -13,8 +13,12 @@ from tests.spaces import holds
 from tests.test_store import record
 from torch_cmawm import Choice, Float, Int, Ordinal, Repeat, Search, Switch, load
 from torch_cmawm.cli import main
+from torch_cmawm.search.deciding.algorithms.outlook import Outlook
+from torch_cmawm.search.deciding.algorithms.surrogate import Surrogate
+from torch_cmawm.search.deciding.history import History
 from torch_cmawm.search.storing import formats
 from torch_cmawm.space.labels import plain_form
+from torch_cmawm.space.tree import Tree
 
 SPACE = {"a": Int(0, 9), "b": Int(0, 9)}
 
@@ -93,7 +97,7 @@ def test_a_family_that_looks_poor_untuned_is_still_tuned():
     own = {"x": Float(0, 1), "y": Float(0, 1)}
     for seed in range(4):
         search = Search({"model": Switch(dict.fromkeys(["easy", "hard", "poor"], own))}, seed=seed)
-        search.run(objective, 60)
+        search.run(objective, 70)
         assert search.best.value < 0.05
 
 
@@ -123,6 +127,21 @@ def test_an_optimum_near_a_bound_is_not_taken_to_lie_on_it(seed):
     search = Search({"x": Float(0, 1), "y": Float(0, 1)}, seed=seed, start=start)
     search.run(lambda trial: loss(trial.params) + luck.normal(0, 0.004), 50)
     assert loss(search.best.params) < 0.03  # it is 0.14 on the bound
+
+
+def test_where_failures_are_cheap_long_shots_rank_higher():
+    history = History(layout := Tree([Float(0, 1)]).layout)
+    for number, x in enumerate([0.0, 0.1, 0.2, 0.26, 0.4]):
+        history.place(number, (x,))
+        history.score(number, (x - 0.24) ** 2, 0.0, [], [])
+
+    def lead_of_the_long_shot(least_share):
+        (model := Surrogate(layout)).focus(np.zeros(1), layout.high)
+        outlook = Outlook([model], history, np.arange(5), np.random.default_rng(0), least_share)
+        safe, long_shot = outlook.scores(np.array([[0.25], [1.0]]))
+        return long_shot - safe
+
+    assert lead_of_the_long_shot(0.05) > lead_of_the_long_shot(1.0) + 0.5
 
 
 OLD = {

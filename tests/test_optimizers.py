@@ -199,6 +199,13 @@ def test_long_past_convergence_or_divergence_all_stays_finite(kind, dtype, gener
     assert all(optimizer.stop_reason())
 
 
+@pytest.mark.parametrize("kind", [CMAESwM, OnePlusOneCMAESwM])
+def test_endless_tiny_gains_towards_zero_count_as_converged(kind):
+    optimizer = kind([torch.ones(2), torch.ones(1, dtype=torch.int64)], seed=0)
+    drive(optimizer, lambda x: x.square().sum(-1), 500 if kind is CMAESwM else 1500)
+    assert optimizer.stop_reason() == "converged"
+
+
 @both
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
 def test_a_run_of_a_batch_is_not_disturbed_by_the_others(kind, covariance):

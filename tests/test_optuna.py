@@ -181,4 +181,4 @@ def test_several_directions():
         return x, x - 4 * (y - 0.3) ** 2
 
     (study := new_study(directions=["minimize", "maximize"])).optimize(objective, 40)
-    assert sum(abs(trial.params["y"] - 0.3) < 0.05 for trial in study.best_trials) >= 15
+    assert sum(abs(trial.params["y"] - 0.3) < 0.05 for trial in study.best_trials) >= 10

@@ -71,6 +71,7 @@ def _locate(config: Any, message: str) -> tuple[Place, str]:
             if isinstance(config, dict) and key in config:
                 place, config = (*place, key), config[key]
     cause = re.split(r'[Pp]arser key "[^"]+":', message)[-1]
+    cause = re.sub(r"- Expected a <class 'NoneType'>\s*(?=-)", "", cause)  # where it comes first
     if (wanted := re.search(r"Expected a <class '([\w.]+)'>", cause)) and wanted[1] != "NoneType":
         cause = f"expected {wanted[1]}, got {config!r}"
     cause = cause.strip() or f"{config!r} has the wrong type"

@@ -23,12 +23,10 @@ def one_plus_one_reasons(
     narrow, wide = _extremes(domain, state.mean, spread, initial_spread)
     # Long enough for the margin to have tried each neighbouring value several times.
     neighbours_tried = state.idle >= 20 * domain.n_discrete
-    # Towards an optimum at exactly 0 there is no end of tiny gains, so `idle` stays low.
-    long_narrow = narrow & (spread < _LEAST_SPREAD**2 * initial_spread).all(-1, keepdim=True)
     return _first(
         {
             DIVERGED: wide,
-            CONVERGED: (narrow & neighbours_tried) | long_narrow,
+            CONVERGED: narrow & (neighbours_tried | _vanished(spread, initial_spread)),
             PLATEAU: state.idle >= 200 + 50 * domain.n,
         }
     )
@@ -45,9 +43,9 @@ def population_reasons(
     recent = history[..., : constants.memory // 3]
     oldest = history[..., -(constants.memory // 3) :]
     if domain.n_discrete:  # the margin must have had time to try the neighbouring values
-        narrow &= _level(
-            history[..., : 5 * domain.n_discrete + 1], torch.finfo(history.dtype).eps * 8
-        )
+        latest = history[..., : 5 * domain.n_discrete + 1]
+        is_level = _level(latest, torch.finfo(history.dtype).eps * 8)
+        narrow &= is_level | _vanished(spread, initial_spread)
     return _first(
         {
             DIVERGED: wide,
@@ -74,6 +72,11 @@ def _extremes(
         domain.n_continuous > 0
     )
     return narrow, (spread > _MOST_SPREAD * initial_spread).any(-1, keepdim=True)
+
+
+def _vanished(spread: Tensor, initial_spread: Tensor) -> Tensor:
+    """Towards an optimum at exactly 0 there is no end of tiny gains, so progress never stops."""
+    return (spread < _LEAST_SPREAD**2 * initial_spread).all(-1, keepdim=True)
 
 
 def _level(values: Tensor, tolerance: float) -> Tensor:

@@ -42,7 +42,7 @@ class WriterLock:
 
     @staticmethod
     def _take(kind: type[filelock.BaseFileLock], path: Path) -> filelock.BaseFileLock:
-        lock = kind(path, timeout=0.15, thread_local=False)
+        lock = kind(path, timeout=0.15, thread_local=False, fallback_to_soft=False)
         try:
             lock.acquire()
         except filelock.Timeout:

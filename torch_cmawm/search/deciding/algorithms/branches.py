@@ -63,7 +63,7 @@ def to_visit(
         own = losses[points[:, branch.parent] == branch.option]
         record = np.minimum.accumulate(np.append(np.inf, own))
         gap = record[-1] - losses[leader]
-        patience = 3 + 2 * len(branch.own)
+        patience = int((3 + 2 * len(branch.own)) * max(1, had / 5))
         # It has stalled once so many trials have closed less than a share of its gap.
         has_stalled = len(own) >= patience and not record[-patience] > record[-1] + 0.3 * gap
         if branch.option != points[leader, branch.parent] and not has_stalled:

@@ -7,13 +7,19 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torch_cmawm.search.deciding.algorithms.surrogate import Fit, Surrogate, expected_improvement
+from torch_cmawm.search.deciding.algorithms.surrogate import (
+    OVERCONFIDENCE,
+    Fit,
+    Surrogate,
+    expected_improvement,
+)
 from torch_cmawm.search.deciding.algorithms.warps import Warp, is_multiplicative
 from torch_cmawm.search.deciding.history import History
 from torch_cmawm.space.layout import Points
 
 Rows = NDArray[np.intp]
 _LEADERS = 6
+_NEAR_MISS = 0.3  # a trial that ends this close behind the best, as a target, is seldom pruned
 # Sixteen normal quantiles, of which the first stands for the far tail, where gains lie.
 _QUANTILES = np.array([-2.6, *(NormalDist().inv_cdf((i + 0.5) / 16) for i in range(1, 16))])
 
@@ -42,11 +48,18 @@ def believe(model: Surrogate, history: History, column: Points, rows: Rows) -> B
 
 
 class Outlook:
-    """`models` are for the loss, then each cost, then each limit. `rows` are the trials to use."""
+    """`models` are for the loss, then each cost, then each limit. `rows` are the trials to use.
+    `least_share` of a whole trial is what a hopeless candidate costs."""
 
     def __init__(
-        self, models: list[Surrogate], history: History, rows: Rows, random: np.random.Generator
+        self,
+        models: list[Surrogate],
+        history: History,
+        rows: Rows,
+        random: np.random.Generator,
+        least_share: float,
     ) -> None:
+        self._least_share = least_share
         self._history, several = history, history.costs.shape[1]
         losses, eligible = history.losses, history.eligible
         pending = rows[np.isnan(losses[rows])]
@@ -140,7 +153,8 @@ class Outlook:
         return float(np.nan_to_num(self._fitted[chosen].min(initial=np.inf), posinf=0.0))
 
     def scores(self, points: Points, incumbent: float | None = None) -> Points:
-        """The logarithm of the gain that is expected over the best, or over `incumbent`."""
+        """The logarithm of the gain that is expected over `incumbent`; or over the best, for
+        each unit of training. Under a pruner a long shot is cheap, and a safe small gain dear."""
         scores = np.zeros(len(points))
         if self._loss is not None and self._volume is not None:
             samples = np.stack([each.quantiles(points) for each in (self._loss, *self._costs)], -1)
@@ -153,6 +167,10 @@ class Outlook:
             scores = expected_improvement(
                 mean, deviation, self._incumbent if incumbent is None else incumbent
             )
+            if incumbent is None and self._least_share < 1:
+                z = (self._incumbent + _NEAR_MISS - mean) / (OVERCONFIDENCE * deviation)
+                survives = torch.special.ndtr(z).numpy()
+                scores -= np.log(self._least_share + (1 - self._least_share) * survives)
         for belief, ceiling in self._limits:
             if belief is not None:
                 mean, deviation = belief.model.predict(belief.fit, points)

@@ -35,6 +35,7 @@ class Screened:
         self._first = 0  # the trial with which this round began
         self._idle = 0.0  # whole trials' worth of results since it last made headway
         self._mark = self._record = math.inf  # its loss at that time; the best of earlier rounds
+        self._least_share = 1.0  # of a whole trial, at which one has been pruned
 
     def proposals(self, history: History, random: np.random.Generator) -> Iterator[Points]:
         several = history.costs.shape[1]  # a front is never done with, so it has one round
@@ -57,7 +58,7 @@ class Screened:
             rows, region = self._neighbourhood(history, rows, parent)
         for model in self._models:
             model.focus(*region)
-        outlook = Outlook(self._models, history, rows, random)
+        outlook = Outlook(self._models, history, rows, random, self._least_share)
         if branch is not None and (middle := branches.middle(branch, parent, history)) is not None:
             yield middle
         ranked = self._screen(outlook, history, parent, branch, region, random)
@@ -162,6 +163,8 @@ class Screened:
         return mutations.draw(self._elitist, parent, leaders, region, random)
 
     def tell(self, number: int, point: Points, loss: float, share: float) -> None:
+        if share > 0:  # it is 0 for a trial that is only replayed
+            self._least_share = min(self._least_share, max(share, 0.02))
         if number < self._first:
             self._record = min(self._record, loss)
             return
@@ -176,12 +179,14 @@ class Screened:
             self._idle += share
 
     def state(self) -> dict[str, Any]:
-        own = {"round": [self._first, self._idle, self._mark, self._record]}
+        own: dict[str, Any] = {"round": [self._first, self._idle, self._mark, self._record]}
+        own |= {"least share": self._least_share}
         first, *others = (model.state() for model in self._models)
         return {**own, **self._elitist.state(), **first, "other models": others}
 
     def load(self, state: dict[str, Any]) -> None:
         self._first, self._idle, self._mark, self._record = state["round"]
+        self._least_share = state.get("least share", 1.0)
         self._elitist.load(state)
         saved = [state, *state.get("other models", ())]
         while len(self._models) < len(saved):

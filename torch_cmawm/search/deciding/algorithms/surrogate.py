@@ -12,6 +12,7 @@ from torch_cmawm.space.layout import Layout, Points
 
 _BUMPS = np.linspace(-0.5, 0.5, 4)  # where the basis functions of an ordered dimension lie
 _BUMP_WIDTH = 0.55
+OVERCONFIDENCE = 1.2  # fitted to few data, the process is too sure of itself
 
 
 class Fit(NamedTuple):
@@ -168,7 +169,7 @@ def _alike(layout: Layout) -> list[list[int]]:
 
 def expected_improvement(mean: Tensor, deviation: Tensor, incumbent: float) -> Points:
     """Its logarithm, which still ranks proposals where the improvement itself underflows."""
-    deviation = deviation * 1.2  # fitted to few data, the process is too sure of itself
+    deviation = deviation * OVERCONFIDENCE
     z = (incumbent - mean).div_(deviation).clamp_(-1e4, 20)
     mills = torch.special.erfcx(z * -math.sqrt(0.5)).mul_(math.sqrt(math.pi / 2))
     gain = mills.mul_(z).add_(1).clamp_(min=1e-200).mul_(deviation)
