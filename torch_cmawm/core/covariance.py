@@ -43,7 +43,11 @@ def shorten(z: Tensor) -> Tensor:
 
 def deviations(factor: Tensor) -> Tensor:
     """√⟨C⟩_j for each dimension j."""
-    return factor if is_diagonal(factor) else vector_norm(factor, dim=-2, keepdim=True)
+    if is_diagonal(factor):
+        return factor
+    if factor.is_cpu and factor.numel() > 2048:  # there, a norm down the columns is slow
+        return factor.square().sum(-2, keepdim=True).sqrt_()
+    return vector_norm(factor, dim=-2, keepdim=True)
 
 
 def rank_one_update(

@@ -57,5 +57,7 @@ def encode(domain: Domain, v: Tensor) -> Tensor:
 
 def encode_spread(domain: Domain, v: Tensor) -> Tensor:
     """`encode` in one operation less, for samples that a margin keeps off the midpoints."""
-    nearest = torch.where(domain.discrete, v.round(), v) if domain.n_discrete else v
-    return nearest.clamp(domain.low, domain.high)
+    if not domain.n_discrete:
+        return encode(domain, v)
+    nearest = v.round()
+    return torch.where(domain.discrete, nearest, v, out=nearest).clamp_(domain.low, domain.high)
