@@ -12,6 +12,7 @@ from plotly.offline import get_plotlyjs
 from torch_cmawm import Choice, Float, Int, Ordinal, Repeat, Search, Switch, load
 from torch_cmawm.cli import main
 from torch_cmawm.cli.report.axes import axes_of
+from torch_cmawm.cli.report.figures import score_name
 from torch_cmawm.cli.report.importance import importances
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -142,6 +143,17 @@ def test_axes_take_their_scale_and_ends_from_the_space():
         **{"o.lr": (1e-4, 1, True), "len(n)": (1, 2, False), "n[0]": (0, 6, False)},
         **{"n[1]": (0, 6, False), "c.x": (2, 3, False), "batch": (8, 64, True)},
     }
+
+
+def test_the_score_is_named_after_the_metric_that_it_is():
+    def objective(trial):
+        trial.log(val_loss=trial.params[0], size=3)
+        return trial.params[0]
+
+    Search([Float(0, 1)], seed=0, directory="run").run(objective, 3)
+    assert score_name(load("run")) == "val_loss"
+    Search([Float(0, 1)], seed=0, directory="run").run(lambda trial: 7.0, 4)
+    assert score_name(load("run")) == "value"
 
 
 def test_importances_of_a_function_whose_answer_is_known():

@@ -12,7 +12,7 @@ from plotly.offline import get_plotlyjs
 
 from torch_cmawm.cli.columns import flatten, last_words, seconds
 from torch_cmawm.cli.report.axes import Axis, axes_of
-from torch_cmawm.cli.report.figures import Figures
+from torch_cmawm.cli.report.figures import Figures, score_name
 from torch_cmawm.search.records.trial import Trial, trial_folder
 from torch_cmawm.search.stored import StoredSearch, load
 from torch_cmawm.search.storing import plain
@@ -64,13 +64,13 @@ def write_report(directory: Path) -> Path:
 
 
 def _table(search: StoredSearch, axes: list[Axis]) -> dict[str, Any]:
-    trials, goal = search.trials, search.goal
+    trials, goal, score = search.trials, search.goal, score_name(search)
     logged = sorted({name for trial in trials for name in trial.metrics})
-    metrics = [name for name in dict.fromkeys([*goal.metrics, *logged]) if name != goal.first]
+    metrics = [name for name in dict.fromkeys([*goal.metrics, *logged]) if name != score]
     columns = [
         ("number", [trial.number for trial in trials]),
         ("state", [trial.state for trial in trials]),
-        (goal.first or "value", [trial.value for trial in trials]),
+        (score, [trial.value for trial in trials]),
         ("seconds", [seconds(trial) for trial in trials]),
         *((name, [t.metrics.get(name) for t in trials]) for name in metrics[:_MOST_METRICS]),
         *((axis.name, axis.cells) for axis in axes),

@@ -29,7 +29,7 @@ def importances(axes: Sequence[Axis], scores: dict[int, float]) -> list[float] |
     y = np.array(list(scores.values()))[chosen].clip(-1e150, 1e150)
     low, high = np.quantile(y, [0.1, 0.9])
     if high > low:  # a few diverged trials would be all that counts
-        y = y.clip(low - 4 * (high - low), high + 4 * (high - low))
+        y = y.clip(low - (high - low), high + (high - low))
     predict = _fit(x[chosen], (y - y.mean()) / (y.std() or 1), owner)
     first, second = (_uniform(axes, random.choice(numbers, _DRAWS), random) for _ in range(2))
     base = predict(first)
