@@ -25,14 +25,14 @@ def write_report(directory: Path) -> Path:
     search = load(directory)
     read = lambda name: files(__name__).joinpath(name).read_text("utf-8")  # noqa: E731
     scripts = [get_plotlyjs(), read("page.js")]
-    axes, best = axes_of(search), search.best
+    axes, best, score = axes_of(search), search.best, score_name(search)
     varying = {axis.name for axis in axes}
     values = [] if best is None else list(flatten(best.params))
     failures: dict[str, list[int]] = {}
     for trial in search.trials:
         if trial.error is not None:
             failures.setdefault(str(trial.error), []).append(trial.number)
-    drawer = Figures(search, axes)
+    drawer = Figures(search, axes, score)
     sections = ("trade_offs", "progress", "importances", "regions", "parameters")
     figures = {name: list(getattr(drawer, name)()) for name in sections}
     page = (
@@ -50,7 +50,7 @@ def write_report(directory: Path) -> Path:
             ],
             more_failures=max(0, len(failures) - _MOST_FAILURES),
             figures=figures,
-            data=plain.strict({"figures": figures, **_table(search, axes)}),
+            data=plain.strict({"figures": figures, **_table(search, axes, score)}),
             style=read("page.css"),
             scripts=scripts,
             hashes=[
@@ -63,8 +63,8 @@ def write_report(directory: Path) -> Path:
     return file
 
 
-def _table(search: StoredSearch, axes: list[Axis]) -> dict[str, Any]:
-    trials, goal, score = search.trials, search.goal, score_name(search)
+def _table(search: StoredSearch, axes: list[Axis], score: str) -> dict[str, Any]:
+    trials, goal = search.trials, search.goal
     logged = sorted({name for trial in trials for name in trial.metrics})
     metrics = [name for name in dict.fromkeys([*goal.metrics, *logged]) if name != score]
     columns = [

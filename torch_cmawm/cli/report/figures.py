@@ -30,16 +30,18 @@ _MARKS = {
 
 def score_name(search: StoredSearch) -> str:
     """The first objective; or else the one metric that has always been the value."""
+    if search.goal.first:
+        return search.goal.first
     complete = [trial for trial in search.trials if trial.state == "complete"]
     logged = complete[0].metrics if complete else ()
     same = [name for name in logged if all(t.metrics.get(name) == t.value for t in complete)]
-    return search.goal.first or (same[0] if len(same) == 1 else "value")
+    return same[0] if len(same) == 1 else "value"
 
 
 class Figures:
-    def __init__(self, search: StoredSearch, axes: list[Axis]) -> None:
+    def __init__(self, search: StoredSearch, axes: list[Axis], score: str) -> None:
         self._search, self._axes, self._goal = search, axes, search.goal
-        self._name = score_name(search)
+        self._name = score
         self._front = {trial.number for trial in search.front}
         self._scored = [trial for trial in search.trials if trial.value is not None]
         self._shown = self._some(self._scored, _MOST_MARKS)

@@ -139,7 +139,7 @@ class Screened:
         """Proposals, the most promising first. The best of them are polished a few times."""
         layout, leaders, incumbent = self._layout, history.points[outlook.leaders], None
         if branch is not None:
-            leaders = parent[None]
+            leaders, reach = parent[None], branches.reach(branch, parent, layout)
             incumbent = outlook.best_among(history.points[:, branch.parent] == branch.option)
         points, scores = np.empty((0, len(layout))), np.empty(0)
         for scale in (None, *_POLISHING):
@@ -148,7 +148,7 @@ class Screened:
             else:
                 new = mutations.near(layout, points[:8], region, scale, random)
             if branch is not None:
-                new = new.clip(*branches.reach(branch, parent, layout))
+                new = new.clip(*reach)
                 new[:, branch.parent] = branch.option
             points = np.vstack([points, new])
             scores = np.append(scores, outlook.scores(layout.as_tried(new), incumbent))
@@ -179,8 +179,10 @@ class Screened:
             self._idle += share
 
     def state(self) -> dict[str, Any]:
-        own: dict[str, Any] = {"round": [self._first, self._idle, self._mark, self._record]}
-        own |= {"least share": self._least_share}
+        own = {
+            "round": [self._first, self._idle, self._mark, self._record],
+            "least share": self._least_share,
+        }
         first, *others = (model.state() for model in self._models)
         return {**own, **self._elitist.state(), **first, "other models": others}
 
