@@ -97,7 +97,7 @@ def test_a_family_that_looks_poor_untuned_is_still_tuned():
     own = {"x": Float(0, 1), "y": Float(0, 1)}
     for seed in range(4):
         search = Search({"model": Switch(dict.fromkeys(["easy", "hard", "poor"], own))}, seed=seed)
-        search.run(objective, 70)
+        search.run(objective, 60)
         assert search.best.value < 0.05
 
 
