@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torch_cmawm.lightning.packages import EitherPackage
-from torch_cmawm.lightning.seeding import random_state, set_random_state
+from torch_cmawm.randomness import random_state, set_random_state
 from torch_cmawm.search.records.trial import CHECKPOINT, Trial
 
 _OURS = "torch_cmawm"

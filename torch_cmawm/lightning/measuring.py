@@ -15,7 +15,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.parameter import is_lazy
 from torch.utils.flop_counter import FlopCounterMode
 
-from torch_cmawm.lightning.seeding import random_state, set_random_state
+from torch_cmawm.randomness import random_state, set_random_state
 from torch_cmawm.search.records.errors import Misconfigured
 
 _MOST_RUNS, _LEAST_RUNS, _SECONDS = 50, 5, 0.5

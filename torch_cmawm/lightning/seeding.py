@@ -4,28 +4,13 @@ import os
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import torch
 
+from torch_cmawm.randomness import random_state, set_random_state
+
 _VARIABLES = ("PL_GLOBAL_SEED", "PL_SEED_WORKERS")  # left behind by `seed_everything`
-
-
-def random_state() -> dict[str, Any]:
-    """As plain data and tensors."""
-    name, keys, *rest = np.random.get_state()
-    cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
-    states = {"python": random.getstate(), "numpy": (name, np.asarray(keys).tolist(), *rest)}
-    return {**states, "torch": torch.get_rng_state(), "cuda": cuda}
-
-
-def set_random_state(state: dict[str, Any]) -> None:
-    random.setstate(state["python"])
-    np.random.set_state(state["numpy"])
-    torch.set_rng_state(state["torch"])
-    if len(state["cuda"]) == torch.cuda.device_count():
-        torch.cuda.set_rng_state_all(state["cuda"])
 
 
 @contextmanager
