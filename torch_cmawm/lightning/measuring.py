@@ -1,140 +1,281 @@
-"""A model's parameters, and its FLOPs and latency for one sample, with torch's own tools."""
+"""Finds how a LightningModule runs on one sample, and measures that."""
 
 import copy
-import statistics
-import time
+import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.parameter import is_lazy
-from torch.utils.flop_counter import FlopCounterMode
+from torch.nn.utils.rnn import PackedSequence
+from torch.utils.data import DataLoader
 
-from torch_cmawm.randomness import random_state, set_random_state
+from torch_cmawm.measuring.copying import copied, is_bulk_data, tensors_in, walk
+from torch_cmawm.measuring.flops import count_flops
+from torch_cmawm.measuring.isolation import stand_in_for
+from torch_cmawm.measuring.latency import latency_ms
+from torch_cmawm.measuring.loaders import batch_size_of, collated
+from torch_cmawm.measuring.parameters import count_parameters
+from torch_cmawm.measuring.samples import Call, Sample, error_of, one_sample
 from torch_cmawm.search.records.errors import Misconfigured
 
-_MOST_RUNS, _LEAST_RUNS, _SECONDS = 50, 5, 0.5
-Run = Callable[[], Any]
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule, Trainer
+
+_REMEDY = "set its example_input_array to one sample, or log the metric yourself"
+_STEP_INDICES = ((0,), (), (0, 0))  # a step may take the batch's index, and the loader's
+_REACHING_THE_TRAINER = ("log", "log_dict", "print", "manual_backward", "optimizers")
 
 
-def measure(trainer: Any, module: Any, batch: Any, names: Collection[str]) -> dict[str, float]:
-    """`batch` is on the model's device. The model, and every random stream, stay as they are."""
+class _Arguments(NamedTuple):
+    positional: tuple[object, ...]
+    named: Mapping[str, object]
+
+
+class _Ignoring:
+    """Takes any call, in place of a logger or an optimizer."""
+
+    def __call__(self, *arguments: object, **options: object) -> "_Ignoring":
+        return self
+
+    def __getattr__(self, name: str) -> "_Ignoring":
+        return self
+
+
+class _Seen(BaseException):
+    """Ends a step as soon as it reaches the model, whatever the step catches."""
+
+
+def measure(
+    trainer: "Trainer", module: "LightningModule", batch: object, names: Collection[str]
+) -> dict[str, float]:
+    """`batch` is on the model's device. The model, its data and every random stream stay as they
+    are. FLOPs and latency are those of one sample."""
     if set(names) == {"parameters"} and not any(map(is_lazy, module.parameters())):
-        return {"parameters": _parameters(module)}
-    with _undisturbed(module) as model, trainer.precision_plugin.forward_context():
-        run = _first_that_works(_ways_to_run(model, batch))
-        measures = {
-            "parameters": partial(_parameters, model),
-            "flops": partial(_flops, run),
-            "latency_ms": partial(_latency_ms, run, module.device),
-        }
-        return {name: measures[name]() for name in names}
+        return {"parameters": float(count_parameters(module))}
+    with _detached(trainer, module) as model, trainer.precision_plugin.forward_context():
+        call, sample = _find_sample(trainer, model, batch)
+
+        def fresh_run() -> Callable[[], object]:  # a step may change its batch
+            return partial(call, copied(sample.inputs))
+
+        # A closure in the copy may have built the lazy layers of the original instead.
+        found = {"parameters": float(max(map(count_parameters, (model, module))))}
+        if "flops" in names:
+            count = count_flops(fresh_run())
+            count.warn_if_incomplete()
+            found["flops"] = count.total / sample.size
+        if "latency_ms" in names:
+            found["latency_ms"] = latency_ms(fresh_run, module.device) / sample.size
+    if sample.doubt and (affected := sorted(set(names) - {"parameters"})):
+        text = f"the size of the batch is not known for {' and '.join(affected)}: {sample.doubt}"
+        warnings.warn(f"{text}. If that is wrong for the model, {_REMEDY}", stacklevel=1)
+    elif sample.size > 1 and "latency_ms" in names:
+        text = f"latency_ms is the time of {sample.size} samples, divided by {sample.size}"
+        warnings.warn(f"{text}, as the model did not run on one; {_REMEDY}", stacklevel=1)
+    return {name: found[name] for name in names}
 
 
 @contextmanager
-def _undisturbed(module: Any) -> Iterator[Any]:
-    """A copy in eval mode; or, if it cannot be copied, the model itself, put back afterwards."""
-    state, modes = random_state(), {layer: layer.training for layer in module.modules()}
-    buffers = [(each, each.clone()) for each in module.buffers() if not is_lazy(each)]
-    try:
-        model = module
-        with suppress(Exception):
-            model = copy.deepcopy(module, {id(module.trainer): module.trainer})
-            model.trainer = module.trainer
-        vars(model)["log"] = lambda *arguments, **options: None
-        module.eval()  # a compiled copy may still call it
-        with torch.no_grad():
-            yield model.eval()
-    finally:
-        vars(module).pop("log", None)
-        for layer, mode in modes.items():
-            layer.training = mode
-        with torch.no_grad():
-            for buffer, saved in buffers:
-                if not buffer.equal(saved):
-                    buffer.copy_(saved)
-        set_random_state(state)
+def _detached(trainer: "Trainer", module: "LightningModule") -> Iterator["LightningModule"]:
+    """A copy whose steps reach no logger, optimizer or data module of the real training."""
+    surroundings = (trainer, trainer.datamodule, *trainer.loggers)  # type: ignore[attr-defined]
+    with stand_in_for(module, *surroundings) as model:
+        bystander = copy.copy(trainer)
+        bystander.loggers = [_Ignoring()]  # type: ignore[list-item]
+        vars(bystander)["datamodule"] = copied(
+            surroundings[1], is_bulk_data, {id(trainer): bystander, id(module): model}
+        )
+        for each in (module, model):  # the original is put back with all that it holds
+            each.trainer = bystander
+            vars(each).update(dict.fromkeys((*_REACHING_THE_TRAINER, "lr_schedulers"), _Ignoring()))
+        yield model
 
 
-def _ways_to_run(model: Any, batch: Any) -> Iterator[Run]:
+def _find_sample(
+    trainer: "Trainer", model: "LightningModule", batch: object
+) -> tuple[Call, Sample]:
+    loaders = trainer.val_dataloaders if trainer.sanity_checking else trainer.train_dataloader
     if (example := model.example_input_array) is not None:
-        example = apply_to_collection(example, Tensor, lambda each: each.to(model.device))
-        yield partial(_call, model, _first_sample(example, least_axes=2))
-        yield partial(_call, model, example)
-        return
-    sample = _first_sample(batch, least_axes=1)
-    if isinstance(sample, list | tuple):
-        for count in range(1, len(sample) + 1):  # the inputs come before the targets
-            yield partial(model, *sample[:count])
-    yield partial(model, sample)
-    if isinstance(sample, Mapping):
-        yield partial(_call, model, sample)
-    for index in ((0,), (), (0, 0)):  # many modules have no `forward`
-        yield partial(model.validation_step, sample, *index)
+        return _from_example(model, example, next(_small_batches(model, loaders, batch, 1), None))
+    for size in (1, 2):  # some models cannot run on one sample
+        for small in _small_batches(model, loaders, batch, size):
+            with suppress(Misconfigured):
+                call, inputs = _way_to_run(model, small)
+                return call, Sample(inputs, size)
+    call, inputs = _way_to_run(model, batch)
+    sizes = {batch_size_of(loader) for loader in _each_loader(loaders)}
+    stated = sizes.pop() if len(sizes) == 1 else None
+    return call, one_sample(partial(_with_last_output, model, call), inputs, stated)
 
 
-def _call(model: Any, inputs: Any) -> Any:
+def _from_example(model: "LightningModule", example: object, real: object) -> tuple[Call, Sample]:
+    call = partial(_forward, model)
+    moved = apply_to_collection(copied(example), Tensor, lambda each: each.to(model.device))
+    if isinstance(example, PackedSequence):
+        moved = (example.to(model.device),)  # type: ignore[arg-type]
+    if error := error_of(call, moved):
+        with suppress(Exception):  # Lightning's own summary passes it through these hooks
+            moved = _transferred(model, copied(example), 0)
+        if error_of(call, moved):
+            raise Misconfigured(
+                f"cannot run the model on its example_input_array to measure it ({error!r}); "
+                "correct that, or log the metric yourself"
+            )
+    if real is not None:
+        real = _first_forward_call(model, real) or real
+    return call, one_sample(call, moved, like=real)
+
+
+def _each_loader(loaders: object) -> list[object]:
+    def is_loader(thing: object) -> bool:
+        return not isinstance(thing, list | tuple | dict)
+
+    return [each for each in walk(loaders, is_loader) if is_loader(each)]
+
+
+def _small_batches(
+    model: "LightningModule", loaders: object, batch: object, size: int
+) -> Iterator[object]:
+    """Batches of `size` samples that are made as `batch` was: by all loaders at once, or by one."""
+    for index, source in [(0, loaders), *enumerate(_each_loader(loaders))]:
+        try:
+            small = apply_to_collection(source, DataLoader, collated, size)
+            if not isinstance(source, DataLoader) and not all(
+                isinstance(each, DataLoader) for each in _each_loader(source)
+            ):
+                continue
+            small = _transferred(model, small, index)
+        except Exception:  # the batch itself is still there to measure
+            continue
+        if _outline(small) == _outline(batch):
+            yield small
+
+
+def _outline(batch: object) -> tuple[type, set[tuple[int, torch.dtype]]]:
+    kinds = {(each.dim(), each.dtype) for each in tensors_in(batch) if each.is_floating_point()}
+    return list if isinstance(batch, tuple) else type(batch), kinds
+
+
+def _transferred(model: "LightningModule", batch: object, loader_index: int) -> object:
+    """What Lightning does to a batch before a step. A data module's hooks go before the model's."""
+
+    def hook(name: str) -> Callable[..., object]:
+        own = getattr(vars(model.trainer)["datamodule"], name, None)
+        is_inherited = getattr(own, "__qualname__", "").startswith("DataHooks.")
+        return getattr(model, name) if own is None or is_inherited else own
+
+    batch = model.trainer.precision_plugin.convert_input(batch)
+    batch = hook("on_before_batch_transfer")(batch, loader_index)
+    batch = hook("transfer_batch_to_device")(batch, model.device, loader_index)
+    return hook("on_after_batch_transfer")(batch, loader_index)
+
+
+def _forward(model: nn.Module, inputs: object) -> object:
+    if isinstance(inputs, _Arguments):
+        return model(*inputs.positional, **inputs.named)
     if isinstance(inputs, Mapping):
         return model(**inputs)
     return model(*inputs) if isinstance(inputs, list | tuple) else model(inputs)
 
 
-def _first_sample(batch: Any, least_axes: int) -> Any:
-    def first(each: Tensor) -> Tensor:
-        return (each[:1] if each.dim() >= least_axes else each).clone()
+def _steps(model: "LightningModule") -> Iterator[Call]:
+    def call(step: Callable[..., object], indices: tuple[int, ...], batch: object) -> object:
+        return step(batch, *indices)
 
-    return apply_to_collection(batch, Tensor, first)
+    for name in ("validation_step", "training_step"):
+        step = getattr(model, name)
+        if not getattr(step, "__qualname__", "").startswith("LightningModule."):
+            yield from (partial(call, step, indices) for indices in _STEP_INDICES)
 
 
-def _first_that_works(ways: Iterator[Run]) -> Run:
+def _way_to_run(model: "LightningModule", batch: object) -> tuple[Call, object]:
+    """`forward` on the batch's inputs; or a whole step, as many modules have no `forward`."""
+    forward = partial(_forward, model)
+    guesses: list[object] = [(batch,), batch] if isinstance(batch, Mapping) else [(batch,)]
+    if isinstance(batch, list | tuple) and not isinstance(batch, PackedSequence):
+        guesses[:0] = [tuple(batch[: count + 1]) for count in range(len(batch))]  # targets are last
     errors = []
-    for run in ways:
-        try:
-            run()
-        except torch.OutOfMemoryError:
-            raise
-        except Exception as error:
-            errors.append(error)
-        else:
-            return run
-    raise Misconfigured(
-        f"cannot run the model on one sample to measure it ({errors[0]!r}); set its "
-        "example_input_array, or log the metric yourself"
-    )
+    for inputs in guesses:
+        if (error := error_of(forward, inputs)) is None:
+            return forward, _as_the_step_passes(model, batch, inputs)
+        errors.append(error)
+    for step in _steps(model):
+        if (error := error_of(step, batch)) is None:
+            return step, batch
+        errors.append(error)
+    telling = [each for each in errors if not isinstance(each, NotImplementedError | TypeError)]
+    cause = (telling or errors)[0]
+    raise Misconfigured(f"cannot run the model on one sample to measure it ({cause!r}); {_REMEDY}")
 
 
-def _parameters(model: nn.Module) -> float:
-    return float(sum(each.numel() for each in model.parameters() if not is_lazy(each)))
+def _as_the_step_passes(model: "LightningModule", batch: object, guess: object) -> object:
+    """A step may transpose or crop the inputs before it calls `forward` once."""
+
+    def shapes(inputs: object) -> list[torch.Size]:
+        return [each.shape for each in tensors_in(inputs)]
+
+    first = _first_forward_call(model, batch)
+    if first is None or shapes(first) == shapes(guess):
+        return guess
+    calls: list[_Arguments] = []
+    with _forward_watched(model, calls.append):
+        for step in _steps(model):
+            calls.clear()
+            if error_of(step, batch) is None:
+                return first if len(calls) == 1 else guess
+    return guess
 
 
-def _flops(run: Run) -> float:
-    """Fused kernels for attention and recurrent layers would go uncounted, so they are off."""
-    with ExitStack() as stack:
-        stack.callback(
-            torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()
-        )
-        torch.backends.mha.set_fastpath_enabled(False)
-        for backend in (torch.backends.mkldnn, torch.backends.cudnn):
-            stack.callback(setattr, backend, "enabled", backend.enabled)
-            backend.enabled = False  # type: ignore[attr-defined]
-        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-        counter = stack.enter_context(FlopCounterMode(display=False))
-        run()
-    return float(counter.get_total_flops())
+def _first_forward_call(model: "LightningModule", batch: object) -> _Arguments | None:
+    """What a step passes to `forward`, if that is the first of the model that it runs."""
+    calls: list[_Arguments] = []
+
+    def stop(*seen: object) -> NoReturn:
+        calls.extend(each for each in seen if isinstance(each, _Arguments))
+        raise _Seen
+
+    with suppress(_Seen), _forward_watched(model, stop), ExitStack() as hooks:
+        for layer in _layers(model):
+            hooks.enter_context(layer.register_forward_pre_hook(stop))
+        any(error_of(step, batch) is None for step in _steps(model))
+    return calls[0] if calls else None
 
 
-def _latency_ms(run: Run, device: torch.device) -> float:
-    """The median, which a first slow run or a busy moment does not move."""
-    times: list[float] = []
-    while len(times) < _LEAST_RUNS or (len(times) < _MOST_RUNS and sum(times) < _SECONDS):
-        began = time.perf_counter()
-        run()
-        if device.type != "cpu":
-            getattr(torch, device.type).synchronize()
-        times.append(time.perf_counter() - began)
-    return 1e3 * statistics.median(times)
+@contextmanager
+def _forward_watched(model: nn.Module, see: Callable[[_Arguments], object]) -> Iterator[None]:
+    forward = model.forward
+
+    def watched(*positional: object, **named: object) -> object:
+        see(_Arguments(positional, named))
+        return forward(*positional, **named)
+
+    vars(model)["forward"] = watched
+    try:
+        yield
+    finally:
+        vars(model)["forward"] = forward
+
+
+def _layers(model: nn.Module) -> list[nn.Module]:
+    """The submodules that take hooks."""
+    _, *layers = model.modules()
+    return [layer for layer in layers if not isinstance(layer, torch.jit.ScriptModule)]
+
+
+def _with_last_output(model: nn.Module, call: Call, inputs: object) -> object:
+    """A step returns a loss or nothing, so the last layer's output shows the samples instead."""
+    last: list[object] = [None]
+
+    def keep(layer: nn.Module, arguments: object, output: object) -> None:
+        if any(each.numel() > 1 for each in tensors_in(output)):
+            last[0] = output
+
+    with ExitStack() as hooks:
+        for layer in _layers(model):
+            hooks.enter_context(layer.register_forward_hook(keep))
+        return call(inputs), last[0]

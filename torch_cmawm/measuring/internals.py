@@ -1,0 +1,18 @@
+"""Every private member of torch that measuring uses, each with the reason."""
+
+from typing import Any
+
+# The manual's "Extending PyTorch" documents dispatch modes, under this private path.
+from torch.utils._python_dispatch import TorchDispatchMode
+
+__all__ = ["TorchDispatchMode", "family_of", "name_of"]
+
+
+def family_of(operation: Any) -> Any:
+    """`aten.mm` for `aten.mm.default`: torch's FLOP formulas are registered under it."""
+    return getattr(operation, "_overloadpacket", operation)
+
+
+def name_of(operation: Any) -> str:
+    """`"aten.mm"` for every overload of it, and the bare name of a higher-order operator."""
+    return str(family_of(operation))
