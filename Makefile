@@ -5,13 +5,17 @@ BIN := .venv/bin
 INSTALL := pip install -q --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test test-all lint
 
 demo: .venv/has-examples
 	$(BIN)/torch-cmawm demo
 
 test: lint browser
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# Also what is too slow for every commit, such as the whole table of training set-ups.
+test-all: export TEST_ALL = 1
+test-all: test
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

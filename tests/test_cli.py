@@ -136,3 +136,11 @@ def test_a_missing_extra_is_named(monkeypatch, capsys):
     monkeypatch.delitem(sys.modules, "torch_cmawm.optuna", raising=False)
     with pytest.raises(ImportError, match=r'pip install ".\[optuna\]"'):
         __import__("torch_cmawm.optuna")
+
+
+def test_a_spreadsheet_is_given_no_date_to_read(capsys):
+    dates, texts = ["1 Jan", "march 3", "2-Dec-24", "3 pm", "(5)"], ["may", "3x3", "resnet18"]
+    Search({"a": Choice(dates + texts)}, directory="run").run(lambda trial: 0)
+    assert main(["status", "run", "--csv"]) == 0
+    cells = {line.split(",")[3] for line in capsys.readouterr().out.splitlines()[1:]}
+    assert cells == {*texts, *(f"'{date}" for date in dates)}

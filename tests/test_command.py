@@ -282,3 +282,12 @@ def test_opening_a_stored_search_runs_no_command():
     Search(SPACE, directory="run").run(plain("open('runs', 'a').write('.'); trial.report(x, 1)"), 1)
     assert main(["status", "run"]) == 0 and Search(SPACE, directory="run").best
     assert Path("runs").read_text() == "."
+
+
+def test_a_value_that_the_locale_cannot_pass_is_named(monkeypatch):
+    for name, value in {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}.items():
+        monkeypatch.setitem(scripts.ENVIRONMENT, name, value)
+    code = r"from torch_cmawm import *; Search({'a': '\xe9'}).run(Command('true {flags}'))"
+    with scripts.started(code) as process:
+        assert process.wait(60) == 1
+    assert "set PYTHONUTF8=1, or pass it through {config}" in scripts.output()

@@ -5,6 +5,7 @@ import os
 import shutil
 import sqlite3
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -76,9 +77,9 @@ def test_a_kill_cannot_damage_the_migration_from_format_1(moment, monkeypatch):
     assert os.waitpid(child, 0)[1] == 0
     after = load("run")
     assert summary(after) == summary(before) and after.weights(after.best) == weights is not None
-    assert format_of("run") == (1 if moment else 2)
+    assert format_of("run") == (1 if moment else 3)
     Search(SPACE, directory="run").run(objective, 14)
-    assert summary(load("run"))[:12] == summary(before)[:12] and format_of("run") == 2
+    assert summary(load("run"))[:12] == summary(before)[:12] and format_of("run") == 3
 
 
 def test_a_format_1_search_that_was_killed_has_its_trials_in_its_log():
@@ -103,7 +104,9 @@ FORMAT_2 = {
 def with_metrics(trial):
     trial.log(blocks=len(trial.params["blocks"]), size=trial.params["size"])
     objective(trial)
-    trial.attempt.report(trial.curve[-1][1] - trial.seed % 7 / 50, 6, weights={"of": trial.number})
+    trial.attempt.report(
+        trial.curve[-1][1] - (1 + trial.seed % 7) / 50, 6, weights={"of": trial.number}
+    )
 
 
 @pytest.mark.parametrize("name", FORMAT_2)
@@ -118,6 +121,20 @@ def test_a_search_directory_of_format_2(name):
         assert all(map(each.weights, each.front))
     search.run(with_metrics, 24)
     assert summary(search)[:16] == expected["trials"][:16] and len(search.trials) == 24
+    assert format_of("run") == 3
+
+
+def test_a_search_directory_of_format_3():
+    shutil.copytree(SAMPLES.with_name("format-3") / "scored", "run")
+    expected = json.loads(Path("run/expected.json").read_text())
+    space, objective = {"offset": Float(0, 1)}, partial(LightningObjective, tiny.build)
+    search = Search(space, directory="run", fits="last")
+    assert summary(search) == summary(load("run")) == expected
+    assert objective(monitor="score").load_best(search).clock == 2
+    with pytest.raises(ValueError, match="scored by 'score'"):
+        search.run(objective(monitor="other"), 3)
+    search.run(objective(monitor="score", trainer={"max_epochs": 3}), 3)
+    assert summary(search)[:2] == expected[:2] and search.trials[2].state == "complete"
 
 
 @both

@@ -50,8 +50,8 @@ def test_by_default_a_trial_logs_to_its_directory():
     search = Search(SPACE, directory="run")
     search.run(ours(callbacks=[LearningRateMonitor()], log_every_n_steps=1), 2)
     for trial in search.trials:
-        (file,) = trial.directory.rglob("metrics.csv")
-        assert "lr-SGD" in file.read_text()
+        (file,) = trial.directory.rglob("events.out.*")  # since TensorBoard is installed
+        assert b"lr-SGD" in file.read_bytes()
 
 
 def test_a_trainers_switches_and_seeds_do_not_outlast_its_trial():

@@ -182,3 +182,10 @@ def test_several_directions():
 
     (study := new_study(directions=["minimize", "maximize"])).optimize(objective, 40)
     assert sum(abs(trial.params["y"] - 0.3) < 0.05 for trial in study.best_trials) >= 10
+
+
+def test_constraints_from_a_function():
+    sampler = MarginSampler(seed=0, constraints_func=lambda trial: [trial.params["x"] - 0.3])
+    study = optuna.create_study(sampler=sampler, direction="maximize")
+    study.optimize(lambda trial: trial.suggest_float("x", 0, 1), n_trials=25)
+    assert 0.27 < study.best_value <= 0.3

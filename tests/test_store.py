@@ -90,7 +90,7 @@ def test_a_changed_search_is_refused(sizes, options, message):
             lambda file: execute("CREATE TRIGGER t AFTER INSERT ON trials BEGIN SELECT 1; END"),
             "trig",
         ),
-        (lambda file: execute("PRAGMA user_version = 3"), "format 3.*upgrade"),
+        (lambda file: execute("PRAGMA user_version = 4"), "format 4.*upgrade"),
         (lambda file: execute("PRAGMA application_id = 7"), "not a torch-cmawm search"),
     ],
 )

@@ -44,3 +44,12 @@ class Net(Behaviour, L.LightningModule):
 
 def build(params):
     return Net(**params)
+
+
+class Sized(Net):
+    def __init__(self, width):
+        super().__init__()
+        self.extra = torch.nn.Linear(1, width, bias=False)
+
+    def on_validation_epoch_end(self):
+        self.log("size", float(len(self.extra.weight)))

@@ -34,6 +34,8 @@ __all__ = [
     "minimize",
 ]
 
+_COMMAND_VARIABLE = "TORCH_CMAWM_COMMAND"  # in a trial's command, the file that holds the trial
+
 # Names load on first use, so that `torch-cmawm --help` and `status` need not wait for torch.
 _HOMES = {
     **dict.fromkeys(["CMAESwM", "OnePlusOneCMAESwM", "minimize"], "optim"),

@@ -5,15 +5,15 @@ Outside a trial's command they import nothing and do nothing.
 
 import os
 
-VARIABLE = "TORCH_CMAWM_COMMAND"  # in a trial's command, the file that holds the trial
+from torch_cmawm import _COMMAND_VARIABLE
 
 
 def _callbacks(package: str) -> list[object]:
-    if not os.path.isfile(os.environ.get(VARIABLE, "")):
-        return []
-    from torch_cmawm.lightning.scripts import callbacks_for
+    if os.path.isfile(os.environ.get(_COMMAND_VARIABLE, "")):
+        from torch_cmawm.lightning.scripts import join_trainers
 
-    return callbacks_for(package)
+        join_trainers(package)
+    return []  # Lightning would add them to the script's own list, which other Trainers may get
 
 
 def lightning_callbacks() -> list[object]:

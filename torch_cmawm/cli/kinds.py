@@ -8,6 +8,7 @@ from torch_cmawm.cli.document import Document, nearest
 from torch_cmawm.cli.examples import examples
 from torch_cmawm.cli.ranges import RangeReader
 from torch_cmawm.cli.references import tied
+from torch_cmawm.search.records.goal import COSTS
 from torch_cmawm.search.records.trial import Trial
 from torch_cmawm.search.running.command.objective import Command, candidate_of
 from torch_cmawm.space.labels import Path as Place
@@ -57,8 +58,10 @@ def _refuse(document: Document, settings: dict[str, Any], *keys: str) -> None:
 def _check_monitor(document: Document, settings: dict[str, Any], is_needed: bool) -> None:
     objectives = settings.get("objectives")
     first = next(iter(objectives), None) if isinstance(objectives, dict) else None
-    if first is not None and settings.get("monitor", first) != first:
-        raise document.error(("search", "monitor"), f"is not the first objective, {first!r}")
+    if first is not None and first not in COSTS:
+        limits = settings["limits"] if isinstance(settings.get("limits"), dict) else {}
+        if settings.get("monitor", first) not in {**settings["objectives"], **limits}:
+            raise document.error(("search", "monitor"), f"is not the first objective, {first!r}")
     if is_needed and "monitor" not in settings and objectives is None:
         raise document.error(("search",), "needs monitor, the name of the metric to optimise")
 

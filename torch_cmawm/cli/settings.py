@@ -5,15 +5,16 @@ from typing import Any
 from torch_cmawm import arguments
 from torch_cmawm.cli import names, spelling
 from torch_cmawm.cli.document import Document
+from torch_cmawm.search.records.goal import FITS
 
 FORMAT = 1
 FOR_SEARCH = ["mode", "objectives", "limits", "algorithm", "seed", "directory", "start"]
-FOR_SEARCH += ["feasible", "pruner", "noisy", "extend"]
+FOR_SEARCH += ["feasible", "pruner", "noisy", "extend", "fits"]
 FOR_RUN = ["trials", "timeout", "workers", "progress", "trial_timeout", "target", "patience"]
 _OTHERS = ["format", "command", "monitor", "checkpoint_seconds"]
 _SIDES = ("min", "max")
 _WORDS = {"mode": _SIDES, "algorithm": ("auto", "one-plus-one", "population")}
-_WORDS["pruner"] = ("auto", "none")
+_WORDS |= {"pruner": ("auto", "none"), "fits": FITS}
 
 
 def read_settings(document: Document) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """`torch-cmawm status`: the leaders as a table, or all trials as JSON or CSV."""
 
+import calendar
 import csv
 import json
 import re
@@ -8,7 +9,7 @@ import sys
 from collections import Counter
 from typing import Any
 
-from rich.cells import cell_len, set_cell_size
+from wcwidth import wcswidth
 
 from torch_cmawm.cli.columns import columns, flatten, last_words, seconds, short_names
 from torch_cmawm.search.records.trial import Trial
@@ -18,7 +19,12 @@ from torch_cmawm.search.storing import plain
 _FIELDS = ("number", "state", "value")
 _LEADERS, _MOST_OF_A_FRONT, _WIDEST_CELL = 10, 40, 24
 # What a spreadsheet would run as a formula, or turn into a number or a date.
-_NOT_TEXT = re.compile(r"\s*[=+\-@'＝＋－＠]|[\t\r\n]|\s*\.?\d[\d\s.,/:%eE+-]*$")
+_MONTH = "|".join([*calendar.month_name[1:], "sept", *calendar.month_abbr[1:]])
+_NOT_TEXT = re.compile(
+    r"\s*[=+\-@'＝＋－＠]|[\t\r\n]"
+    rf"|(?=.*\d)(?:[\d\s.,/:%()$€£¥+-]|(?<=\d)[eT](?=[\d+-])|{_MONTH}|[ap]m)+$",
+    re.IGNORECASE,
+)
 
 
 def print_table(search: StoredSearch) -> None:
@@ -61,19 +67,29 @@ def _width() -> int:
 
 
 def _cut(text: str, width: int) -> str:
-    return text if cell_len(text) <= width else set_cell_size(text, width - 1) + "…"
+    if _cells(text) <= width:
+        return text
+    text = text[:width]
+    while text and _cells(text) >= width:
+        text = text[:-1]
+    return text + "…"
+
+
+def _cells(text: str) -> int:
+    """How wide it is in a terminal."""
+    return len(text) if (width := wcswidth(text)) < 0 else int(width)
 
 
 def _print_what_fits(table: list[tuple[str, list[Any]]]) -> None:
     lines = [""] * (len(table[0][1]) + 1)
     for count, (name, values) in enumerate(table):
         cells = [_cut(_show(cell, 5), _WIDEST_CELL) for cell in (name, *values)]
-        width = max(map(cell_len, cells)) + 2 * bool(count)
-        if cell_len(lines[0]) + width > _width():
+        width = max(map(_cells, cells)) + 2 * bool(count)
+        if _cells(lines[0]) + width > _width():
             lines.append(_cut(f"{len(table) - count} more columns are in --csv", _width()))
             break
         pairs = zip(lines, cells, strict=True)
-        lines = [line + " " * (width - cell_len(cell)) + cell for line, cell in pairs]
+        lines = [line + " " * (width - _cells(cell)) + cell for line, cell in pairs]
     print("\n".join(line.rstrip() for line in lines))
 
 

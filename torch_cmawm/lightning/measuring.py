@@ -99,7 +99,7 @@ def _detached(trainer: "Trainer", module: "LightningModule") -> Iterator["Lightn
 def _find_sample(
     trainer: "Trainer", model: "LightningModule", batch: object
 ) -> tuple[Call, Sample]:
-    loaders = trainer.val_dataloaders if trainer.sanity_checking else trainer.train_dataloader
+    loaders = trainer.train_dataloader if trainer.training else trainer.val_dataloaders
     if (example := model.example_input_array) is not None:
         return _from_example(model, example, next(_small_batches(model, loaders, batch, 1), None))
     for size in (1, 2):  # some models cannot run on one sample

@@ -1,17 +1,22 @@
 """A ready-made objective: build a model, fit it, and score it."""
 
 import io
+import warnings
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import torch
+from lightning.pytorch import LightningDataModule
 
 from torch_cmawm import arguments
-from torch_cmawm.lightning import fitting, trainers
+from torch_cmawm.lightning import fitting, leftovers, trainers
+from torch_cmawm.lightning.internals import Arguments
 from torch_cmawm.lightning.packages import package_of
 from torch_cmawm.lightning.rebuilding import rebuilt
 from torch_cmawm.lightning.seeding import seeded
 from torch_cmawm.search.records.errors import Misconfigured
+from torch_cmawm.search.records.messages import Identity
 from torch_cmawm.search.records.trial import Trial
 from torch_cmawm.space.objects import fresh, hidden_range
 
@@ -25,14 +30,15 @@ class LightningObjective:
     Args:
         build_model: Takes a candidate's params and returns a `LightningModule`.
         data: A `LightningDataModule`, or a function of the params that returns one; `None` if
-            the model has its own loaders.
+            the model has its own loaders. What a trial changes in it is undone before the next.
         monitor: The metric, logged in validation, that scores a candidate. By default the
             search's first objective.
         trainer: A dict of `Trainer` arguments, or a function of the params that returns one.
             They override ours: one device, no progress bar, summary or checkpoints, and logs in
             `trial.directory`.
         checkpoint_seconds: In a search with a directory, a trial saves a checkpoint after an
-            epoch, at most so often, and goes on from there if interrupted. `None` turns that off.
+            epoch, at most so often, and goes on from there if interrupted, provided that its whole
+            state could be stored. `None` turns that off.
     """
 
     def __init__(
@@ -65,25 +71,47 @@ class LightningObjective:
         self._monitor, self._trainer = monitor, trainer or {}
         self._seconds = arguments.seconds_or_none("checkpoint_seconds", checkpoint_seconds)
 
+    @property
+    def identity(self) -> Identity:
+        """For `Search`, which refuses to go on with another monitor."""
+        return Identity(self._monitor)
+
+    def __getstate__(self) -> dict[str, object]:
+        leftovers.undo_the_last_trial(self._data)  # or a worker would start from what that left
+        return vars(self)
+
     def __call__(self, trial: Trial) -> None:
-        callback = fitting.OwnCallback(trial, self._monitor)
-        with seeded(trial.seed):
+        def build(callback: fitting.OwnCallback, stack: ExitStack) -> fitting.Parts:
+            def lent(data: LightningDataModule | None) -> LightningDataModule | None:
+                if hasattr(data, "__dict__"):
+                    stack.enter_context(leftovers.lent(data, "data", trial.attempt))
+                return data
+
+            data = lent(self._data_for(trial.params)) if self._shares_data else None
             model = self._build_model(trial.params)
             if (package := package_of(model)) is None:
                 raise Misconfigured(f"build_model must return a LightningModule, got {type(model)}")
-            data = self._data_for(trial.params)
-            given = trainers.completed(self._arguments_for(trial.params), trial, package)
+            data = data if self._shares_data else lent(self._data_for(trial.params))
+            given = self._arguments_for(trial.params, data)
+            if callable(self._trainer):
+                given = trainers.unshared(given, trial, stack)
+            given = trainers.completed(given, trial, package)
             given["callbacks"].append(callback)
-            fitting.fit(package.Trainer(**given), model, data, trial, self._seconds)
+            return fitting.Parts(package.Trainer(**given), model, data, {})
 
-    def _data_for(self, params: Any) -> Any:
-        is_shared = hasattr(self._data, "train_dataloader") or self._data is None
-        return self._data if is_shared else self._data(params)
+        fitting.train(trial, self._monitor, self._seconds, build)
 
-    def _arguments_for(self, params: Any) -> Mapping[str, Any]:
-        if not callable(self._trainer):
-            return trainers.copied(self._trainer)
-        return trainers.unshared(self._trainer(params))
+    @property
+    def _shares_data(self) -> bool:
+        return hasattr(self._data, "train_dataloader") or self._data is None
+
+    def _data_for(self, params: object) -> LightningDataModule | None:
+        return self._data if self._shares_data else self._data(params)
+
+    def _arguments_for(self, params: object, data: object) -> Arguments:
+        if callable(self._trainer):
+            return dict(self._trainer(params))
+        return trainers.copied(self._trainer, data)
 
     def load_best(self, search: Any, trial: Trial | None = None) -> Any:
         """The best trial's model, on the CPU and in eval mode, as it was when it was scored.
@@ -108,10 +136,17 @@ class LightningObjective:
                 f"{'the best trial,' if trial.number == front[0] else 'trial'} {trial.number}, has "
                 "no weights: it was not trained with a CandidateCallback, or their file is gone"
             )
+        if trial.attempt.goal.fits == "mean":
+            warnings.warn(
+                "the trial's value is a mean over its fits, and this is the model of the best one",
+                stacklevel=2,
+            )
         saved = torch.load(io.BytesIO(weights), map_location="cpu", weights_only=True)
         params = fresh(trial.params)
+
+        def set_up() -> tuple[LightningDataModule | None, Arguments]:
+            data = self._data_for(params)
+            return data, self._arguments_for(params, data)
+
         with seeded(trial.seed):  # for what is random and not saved, such as a fixed projection
-            model = self._build_model(params)
-            return rebuilt(
-                model, saved, lambda: (self._data_for(params), self._arguments_for(params))
-            )
+            return rebuilt(self._build_model(params), saved, set_up)

@@ -4,6 +4,7 @@ import functools
 import pkgutil
 import sys
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from torch_cmawm.lightning.internals import uncompiled
@@ -11,7 +12,7 @@ from torch_cmawm.lightning.internals import uncompiled
 _NAMES = ("lightning.pytorch", "pytorch_lightning")
 
 
-def package_of(model: Any) -> Any:
+def package_of(model: object) -> ModuleType | None:
     """The package whose `LightningModule` the model is, or `None`."""
     model = uncompiled(model)
     loaded = (sys.modules[name] for name in _NAMES if name in sys.modules)
@@ -27,9 +28,9 @@ def callback_classes() -> tuple[type, ...]:
 class EitherPackage:
     """A base for our hooks. `joined_to` makes a callback of them, which still pickles."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         hooks, base = type(self).__bases__
-        return _blank, (hooks, base), vars(self)
+        return _blank, (hooks, base), {**vars(self), "_fit": None}
 
     @classmethod
     def joined_to(cls, base: type) -> Any:
@@ -41,11 +42,11 @@ def _joined(hooks: type, base: type) -> type:
     return type(hooks.__name__, (hooks, base), {})
 
 
-def _blank(hooks: type, base: type) -> Any:
+def _blank(hooks: type, base: type) -> object:
     return object.__new__(_joined(hooks, base))
 
 
-def package_named_by(class_path: str) -> Any:
+def package_named_by(class_path: str) -> ModuleType:
     """The package, with its `cli` loaded, from which a class derives; ours if from neither."""
     kind = pkgutil.resolve_name(class_path)
     other = sys.modules.get(_NAMES[1])

@@ -1,80 +1,71 @@
 """The arguments of a `Trainer` that we make for a trial."""
 
-import copy
+from __future__ import annotations
+
 import multiprocessing
 import os
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from importlib import import_module
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-from torch_cmawm.lightning import folders, internals
-from torch_cmawm.lightning.internals import is_a
+from torch.utils.data import DataLoader, Dataset
+
+from torch_cmawm.lightning import folders, internals, leftovers
+from torch_cmawm.lightning.internals import Arguments, is_a
+from torch_cmawm.measuring import copying
 from torch_cmawm.search.records.errors import Misconfigured
 from torch_cmawm.search.records.trial import Trial
 
-_STATEFUL = ["Logger", "Strategy", "Profiler", "Precision", "EarlyStopping", "Checkpoint"]
-_STATEFUL += ["WeightAveraging", "StochasticWeightAveraging", "Timer"]
-_PRISTINE = "torch_cmawm_pristine"
+if TYPE_CHECKING:
+    from lightning.pytorch import Trainer
 
 
-def as_list(given: Any) -> list[Any]:
+def as_list(given: object) -> list[object]:
     if given is None or isinstance(given, bool):
         return []
-    return list(given) if isinstance(given, list | tuple) else [given]
+    return list(given) if isinstance(given, list | tuple | set | Iterator) else [given]
 
 
-def copied(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """A Trainer writes into its callbacks, strategy, plugins, profiler and loggers."""
-    result, memo = dict(arguments), dict[int, Any]()
-    for name, value in sorted(arguments.items(), key=lambda item: item[0] != "logger"):
-        try:
-            if name == "logger":  # first, so that a callback which holds one gets the copy
-                memo |= {id(each): internals.copy_logger(each) for each in as_list(value)}
-            result[name] = copy.deepcopy(value, memo)
-        except Exception as error:
-            warnings.warn(
-                f"trainer[{name!r}] cannot be copied ({error}), so all trials share it; make "
-                "trainer a function of the params that builds a new one",
-                stacklevel=1,
-            )
+def copied(arguments: Mapping[str, object], data: object) -> Arguments:
+    """A Trainer writes into its callbacks, strategy, plugins, profiler and loggers. A callback that
+    holds the data module, or a logger, gets the one that the trial uses."""
+
+    def is_shared(thing: object) -> bool:
+        return thing is data or isinstance(thing, Dataset | DataLoader)
+
+    loggers: dict[int, object] = {}
+    for logger in as_list(arguments.get("logger")):
+        # Past `__getstate__`, in which some loggers start a run, for their copies to share.
+        loggers[id(logger)] = twin = object.__new__(type(logger))
+        vars(twin).update(vars(logger))
+        internals.forget_the_run(twin)
+        vars(twin).update(copying.copied(dict(vars(twin)), is_shared, loggers))
+    return copying.copied(dict(arguments), is_shared, loggers)
+
+
+def unshared(arguments: Mapping[str, object], trial: Trial, stack: ExitStack) -> Arguments:
+    """For what a function returns. It is used as it is, so that its maker can watch it. If the
+    function returns an object again, what the last trial did to it is undone."""
+    result = {
+        name: as_list(value) if isinstance(value, list | tuple | set | Iterator) else value
+        for name, value in arguments.items()
+    }
+    for item in {id(each): each for v in result.values() for each in as_list(v)}.values():
+        if hasattr(item, "__dict__") and not isinstance(item, type):
+            is_reused = leftovers.was_lent(item)
+            stack.enter_context(leftovers.lent(item, type(item).__name__, trial.attempt))
+            if is_reused and is_a(item, "Logger"):
+                internals.forget_the_run(item)
     return result
 
 
-def unshared(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """For what a function returns. A new object is used as it is, so its maker can watch it. One
-    that the function returns again is replaced by a copy of what it was the first time."""
-
-    def own(name: str, item: Any) -> Any:
-        if not is_a(item, *_STATEFUL):
-            return item
-        if _PRISTINE not in vars(item):
-            with warnings.catch_warnings(action="ignore"):  # it may never come again
-                vars(item)[_PRISTINE] = _Kept(copied({name: item})[name])
-            return item
-        return copied({name: vars(item)[_PRISTINE].content or item})[name]
-
-    return {
-        name: [own(name, each) for each in value] if type(value) is list else own(name, value)
-        for name, value in arguments.items()
-    }
-
-
-class _Kept:
-    """Holds something that no copy or pickle of its owner takes along."""
-
-    def __init__(self, content: Any = None) -> None:
-        self.content = content
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Kept, ()
-
-
-def completed(given: Mapping[str, Any], trial: Trial, package: Any) -> dict[str, Any]:
+def completed(given: Arguments, trial: Trial, package: ModuleType) -> Arguments:
     """One device, no output on the terminal, and files in the trial's own place: except where
     the user's arguments and callbacks call for more."""
     callbacks = as_list(given.get("callbacks"))
-    arguments = {
+    arguments: Arguments = {
         "enable_progress_bar": any(is_a(each, "ProgressBar") for each in callbacks),
         "enable_checkpointing": any(is_a(each, "Checkpoint") for each in callbacks),
         "enable_model_summary": False,
@@ -97,7 +88,7 @@ def completed(given: Mapping[str, Any], trial: Trial, package: Any) -> dict[str,
     return arguments
 
 
-def _one_process(package: Any) -> Any:
+def _one_process(package: ModuleType) -> object:
     """A cluster's tasks are not ranks of this trial. SLURM's requeue signal still works."""
     environments = import_module(f"{package.__name__}.plugins.environments")
     if "SLURM_NTASKS" not in os.environ or not environments.SLURMEnvironment.detect():
@@ -114,7 +105,7 @@ def _one_process(package: Any) -> Any:
         os.environ["SLURM_NTASKS"] = tasks
 
 
-def check_launch(trainer: Any) -> None:
+def check_launch(trainer: Trainer) -> None:
     in_a_worker = multiprocessing.parent_process() is not None
     if in_a_worker and trainer.world_size > 1 and internals.launches_the_script(trainer):
         raise Misconfigured(

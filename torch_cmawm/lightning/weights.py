@@ -1,105 +1,152 @@
-"""The weights that a validation scored: taking them from a model, and putting them into one."""
+"""Takes the weights that a validation scores, while it scores them."""
+
+from __future__ import annotations
 
 import copy
-import warnings
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
-import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from torch_cmawm.lightning.internals import COMPILED, is_a
+from torch_cmawm.lightning import internals
+from torch_cmawm.lightning.swaps import Sampler, Samples, Swaps
 
-State = dict[str, Any]
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule, Trainer
+
+State = dict[str, object]
+_SHARDED = ("FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy")
+_REMEDY = "swap once, in on_validation_start, and back in on_validation_end"
+
+
+class _Used(NamedTuple):
+    """The weights with which one loader was evaluated."""
+
+    state: State
+    samples: Samples
 
 
 class ScoredWeights:
-    """Watches the first batch of one validation.
+    """For one validation. Averaged weights are swapped in for it, and out again before its score
+    is known: by hooks, or inside `validation_step`. So the first step of each loader is watched."""
 
-    Averaged weights are swapped in for a validation, and out again before its score is known:
-    by hooks, or inside `validation_step`. So they are copied while they are in use.
-    """
+    def __init__(
+        self, trainer: Trainer, module: LightningModule, warn: Callable[[str], None]
+    ) -> None:
+        self._trainer, self._module, self._warn = trainer, module, warn
+        is_sharded = internals.is_a(trainer.strategy, *_SHARDED)
+        self._sampler = Sampler(nn.Module() if is_sharded else module)
+        self._before = self._sampler.read()
+        self._at_entry: dict[int, _Used] = {}  # by loader, as its first step began
+        self._used: dict[int, _Used] = {}
+        self._steps = Counter[int]()
+        self._at_the_end: Swaps | None = None
+        self._undo = ExitStack()
 
-    def __init__(self, trainer: Any, module: nn.Module) -> None:
-        self._trainer, self._module = trainer, module
-        self._state: State | None = None
-        self._seen_in_step: set[bool] = set()  # whether layers ran with other weights
-        self._hooks: list[Any] = []
-        self._marks: dict[nn.Module, float] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {}  # a copy of the model must not take a copy of the Trainer along with our hook
-
-    def before_batch(self) -> None:
-        if self._state is not None or self._hooks:
-            return
-        is_sharded = is_a(
-            self._trainer.strategy, "FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"
-        )
-        self._marks = {} if is_sharded else _marks(self._module)
-        if not _is_compiled(self._module):
-            self._hooks = [layer.register_forward_pre_hook(self._look) for layer in self._marks]
-
-    def _look(self, layer: nn.Module, inputs: Any) -> None:
-        if layer not in getattr(self, "_marks", ()) or torch.compiler.is_compiling():
-            return
-        is_swapped = _mark(layer) != self._marks[layer]
-        if is_swapped and self._state is None:
-            self._state = on_host(self._module.state_dict())
-        if any(each.requires_grad for each in layer.parameters(recurse=False)):
-            self._seen_in_step.add(is_swapped)
-
-    def after_batch(self) -> None:
+    def before_batch(self, loader: int) -> None:
         self.stop_watching()
-        if self._state is None:
-            self._state = on_host(self._trainer.strategy.lightning_module_state_dict())
-        if len(self._seen_in_step) > 1:
-            self._seen_in_step = set()
-            warnings.warn(
-                "validation_step runs the model with two sets of weights; those that it swaps in "
-                "are kept with the trial, so monitor their score",
-                stacklevel=1,
+        self._steps[loader] += 1
+        has_swapped = self._used.get(loader) is not self._at_entry.get(loader)
+        if self._steps[loader] <= 1 + has_swapped:
+            strategy = self._trainer.strategy
+            watched = partial(self._step, strategy.validation_step, loader)
+            self._undo.enter_context(internals.shadowed(strategy, "validation_step", watched))
+
+    def _step(self, step: Callable[..., object], loader: int, *arguments: object) -> object:
+        self.stop_watching()
+        swaps = Swaps(self._sampler)
+        if loader not in self._at_entry:
+            self._at_entry[loader] = self._copy_of(swaps.first)
+        with swaps.watching():
+            output = step(*arguments)
+        entry, swapped = self._at_entry[loader], swaps.swapped_in()
+        if swaps.is_blind:
+            self._warn(
+                "a debugger and a profiler are both at work, so weights that validation_step "
+                f"swaps in and out cannot be seen or kept; if it does that, {_REMEDY}"
             )
+        if loader not in self._used:
+            self._used[loader] = _with(entry, swapped)
+        elif any(
+            sample not in (entry.samples[name], self._used[loader].samples[name])
+            for name, (sample, _) in swapped.items()
+            if isinstance(self._sampler.tensors[name], nn.Parameter)
+        ):
+            self._used[loader] = entry  # each batch adapts the weights, and starts from these
+            return output
+        if swapped and swaps.ran_with_both and self._steps[loader] == 1:
+            self._warn(
+                "validation_step runs the model with two sets of weights; those that it swaps in "
+                "are kept with the trial, so monitor their score"
+            )
+        return output
+
+    def _copy_of(self, samples: Samples) -> _Used:
+        for used in self._at_entry.values():
+            if self._parameters(used.samples) == self._parameters(samples):
+                return used
+        return _Used(on_host(self._trainer.strategy.lightning_module_state_dict()), samples)
+
+    def _parameters(self, samples: Samples) -> Samples:
+        tensors = self._sampler.tensors
+        return {n: each for n, each in samples.items() if isinstance(tensors.get(n), nn.Parameter)}
+
+    def before_epoch_end(self) -> None:
+        """A model may score itself in `on_validation_epoch_end`, as by generating samples."""
+        self.stop_watching()
+        self._at_the_end = Swaps(self._sampler)
+        self._undo.enter_context(self._at_the_end.watching())
 
     def stop_watching(self) -> None:
-        while self._hooks:
-            self._hooks.pop().remove()
+        self._undo.close()
 
-    def finished(self) -> State:
+    def finished(self, monitor: str) -> State:
         """At the end of the validation."""
-        self.after_batch()
-        assert self._state is not None
-        kept = {n: self._state.get(n) for n, _ in self._module.named_parameters()}
-        now = self._module.state_dict() if self._marks else {}
-        if all(_sample(now[n]).equal(_sample(old)) for n, old in kept.items() if n in now):
+        self.stop_watching()
+        now = self._sampler.read()
+        used = self._scored(monitor, list(self._used.values()) or [self._copy_of(now)])
+        state = copy.copy(used.state)
+        if now and self._parameters(now) == self._parameters(used.samples):
             # Nothing was swapped back. A buffer may have been set since: a threshold, say.
-            self._state.update(on_host({n: item for n, item in now.items() if n not in kept}))
-        return self._state
+            latest, weights = self._module.state_dict(), self._parameters(now).keys() & state.keys()
+            state.update(on_host({n: item for n, item in latest.items() if n not in weights}))
+        # Where the weights were exchanged with a copy in the model, the copy gets them too. Then
+        # they are also what is scored if the kept model is validated, and exchanges them again.
+        trained = {n for n, tensor in self._sampler.tensors.items() if tensor.requires_grad}
+        moved = {n for n in used.samples if used.samples[n] != self._before.get(n)} & state.keys()
+        homes = {self._before.get(name): name for name in moved & trained}
+        for name in moved - trained:
+            if (home := homes.get(used.samples[name])) is not None:
+                state[name] = state[home]
+        return state
+
+    def _scored(self, monitor: str, by_loader: list[_Used]) -> _Used:
+        late = self._at_the_end.swapped_in(counts_lasting=False) if self._at_the_end else {}
+        first = self._parameters(by_loader[0].samples)
+        others = [used for used in by_loader if self._parameters(used.samples) != first]
+        if not late and not others:
+            return by_loader[0]
+        hook, loader = internals.origin_of(self._trainer, monitor)
+        if hook and hook != "on_validation_epoch_end":
+            return self._used.get(loader or 0, by_loader[0])
+        self._warn(
+            f"a validation uses two sets of weights, and it is unclear which gave {monitor}; those "
+            f"that it swaps in are kept with the trial. Log the metric in its step, or {_REMEDY}"
+        )
+        is_swapped = first != self._parameters(self._before)
+        return _with(by_loader[0], late) if late or is_swapped else others[0]
 
 
-def _sample(weight: Any) -> Tensor:
-    """A few of its elements, which are enough to tell it from its average."""
-    if not isinstance(weight, Tensor) or is_lazy(weight) or weight.layout != torch.strided:
-        return torch.zeros(0, dtype=torch.float64)
-    flat = weight.detach().reshape(-1)
-    return flat[:: len(flat) // 256 + 1].cpu().to(torch.complex128).real.nan_to_num()
-
-
-def _mark(layer: nn.Module) -> float:
-    return sum(float(_sample(each).sum()) for each in layer.parameters(recurse=False))
-
-
-def _marks(module: nn.Module) -> dict[nn.Module, float]:
-    own = {layer: list(layer.parameters(recurse=False)) for layer in module.modules()}
-    return {
-        layer: _mark(layer) for layer in own if own[layer] and not any(map(is_lazy, own[layer]))
-    }
-
-
-def _is_compiled(module: nn.Module) -> bool:
-    """Then a hook would be refused, or cost a new compilation."""
-    parts = (is_a(layer, "ScriptModule", "OptimizedModule") for layer in module.modules())
-    return "validation_step" in vars(module) or any(parts)
+def _with(used: _Used, swapped: Mapping[str, tuple[bytes, Tensor]]) -> _Used:
+    if not swapped:
+        return used
+    state = copy.copy(used.state)
+    state.update({name: tensor for name, (_, tensor) in swapped.items() if name in state})
+    return _Used(state, used.samples | {name: sample for name, (sample, _) in swapped.items()})
 
 
 def on_host(state: State) -> State:
@@ -112,42 +159,3 @@ def on_host(state: State) -> State:
         else:
             copied[name] = item.detach().to("cpu", copy=True)
     return copied
-
-
-def fitted_to(model: nn.Module, saved: State) -> State | None:
-    """`saved` under the model's own names; `None` if its layers are not those that were saved.
-
-    Training may have compiled a part, or pruned one, which changes names and nothing else.
-    """
-    own = model.state_dict()
-    names = {_plain(name): name for name in own}
-    given = {_plain(name): item for name, item in saved.items()}
-    for name in [name.removesuffix("_mask") for name in given.keys() - names.keys()]:
-        if name in names and {f"{name}_orig", f"{name}_mask"} <= given.keys():
-            given[name] = given.pop(f"{name}_orig") * given.pop(f"{name}_mask")
-    unused = {name for name in names if is_lazy(own[names[name]])}
-    if given.keys() - unused != names.keys() - unused:
-        return None
-    fitted = copy.copy(saved)
-    fitted.clear()
-    fitted.update({name: given.get(plain, own[name]) for plain, name in names.items()})
-    return fitted
-
-
-def load_into(model: nn.Module, state: State) -> None:
-    weights = [state.get(name) for name, _ in model.named_parameters()]
-    if weights and all(getattr(each, "dtype", None) == torch.float64 for each in weights):
-        model.double()  # as precision="64-true" did
-    for name, own in [*model.named_parameters(), *model.named_buffers()]:
-        saved = state.get(name)
-        if not isinstance(saved, Tensor) or is_lazy(saved):
-            continue
-        if is_lazy(own):
-            own.materialize(saved.shape, dtype=saved.dtype)
-        elif saved.dtype == torch.float64 or saved.shape != own.shape:  # it was cast, or resized
-            own.data = torch.empty_like(saved)
-    model.load_state_dict(state)
-
-
-def _plain(name: str) -> str:
-    return name.replace(f"{COMPILED}.", "")

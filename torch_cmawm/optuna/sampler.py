@@ -4,12 +4,13 @@ import secrets
 import threading
 import weakref
 import zlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler, RandomSampler
 from optuna.study import Study, StudyDirection
-from optuna.trial import FrozenTrial
+from optuna.trial import FrozenTrial, TrialState
 
 from torch_cmawm import arguments
 from torch_cmawm.optuna import internals
@@ -21,8 +22,12 @@ class MarginSampler(BaseSampler):
     """The search of `Search(algorithm="auto")`, for a study with up to four directions.
 
     It learns the space from the trials, so a parameter is drawn at random the first time that it
-    is suggested. It follows the constraints that trials set. It keeps nothing that the study
-    does not, so a reloaded study carries on.
+    is suggested. It keeps nothing that the study does not, so a reloaded study carries on.
+
+    Args:
+        seed: Makes a study with one job repeatable.
+        constraints_func: As for Optuna's own samplers: gives a finished trial's constraint values,
+            each of which must be at most 0. From Optuna 5 on, trials may set them instead.
 
     >>> import optuna
     >>> study = optuna.create_study(sampler=MarginSampler(seed=0))
@@ -31,14 +36,23 @@ class MarginSampler(BaseSampler):
     {'k': 42}
     """
 
-    def __init__(self, seed: int | None = None) -> None:
-        self.__setstate__({"seed": secrets.randbits(63) if seed is None else arguments.seed(seed)})
+    def __init__(
+        self,
+        seed: int | None = None,
+        *,
+        constraints_func: Callable[[FrozenTrial], Sequence[float]] | None = None,
+    ) -> None:
+        if constraints_func is not None:
+            arguments.function("constraints_func", constraints_func)
+        seed = secrets.randbits(63) if seed is None else arguments.seed(seed)
+        self.__setstate__({"seed": seed, "constraints_func": constraints_func})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"seed": self._seed}
+        return {"seed": self._seed, "constraints_func": self._constraints_func}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._seed: int = state["seed"]
+        self._constraints_func = state.get("constraints_func")
         self._mutex = threading.Lock()
         self._mirrors: weakref.WeakKeyDictionary[Any, dict[str, Mirror]]
         self._mirrors = weakref.WeakKeyDictionary()
@@ -67,6 +81,12 @@ class MarginSampler(BaseSampler):
         # A stream for each trial and name: a reloaded study must not draw the same values again.
         seed = zlib.crc32(f"{self._seed} {trial.number} {param_name!a}".encode())
         return RandomSampler(seed).sample_independent(study, trial, param_name, param_distribution)
+
+    def after_trial(
+        self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
+    ) -> None:
+        if self._constraints_func is not None:
+            internals.store_constraints(self._constraints_func, study, trial, state)
 
     def _mirror(self, study: Study) -> Mirror:
         storage, name = internals.identity(study)

@@ -4,6 +4,7 @@ import os
 import secrets
 import threading
 import time
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -15,6 +16,7 @@ from torch_cmawm.search.records.goal import Goal
 from torch_cmawm.search.records.messages import (
     Assignment,
     Failure,
+    Identity,
     Outcome,
     Record,
     Standing,
@@ -42,6 +44,7 @@ class Ledger:
         self._tree, self.goal, self._strategy, self._directory = tree, goal, strategy, directory
         self._home = temporary_folder(self)[0] if directory is None else directory.resolve()
         self.mutex = threading.RLock()
+        self._warned: set[str] = set()
         self.store = (
             NoStore(directory) if directory is None or RANKS.following else Store(directory)
         )
@@ -54,21 +57,84 @@ class Ledger:
 
     def _open(self, given: dict[str, Any], extend: bool) -> None:
         found = self.store.read()
+        if found is not None:
+            try:
+                settings.check_same(self._directory, found.settings, given, extend)
+            except ValueError:
+                if not _all_failed(found.records):
+                    raise
+                # A mistake has been mended, and there is no result that it could be mixed with.
+                self.warn(
+                    f"every trial in {self._directory} had failed, so the changed search starts "
+                    "there from the beginning"
+                )
+                for record in found.records:
+                    self.store.set_aside(record.number)
+                found = None
         seed = secrets.randbits(63) if given["seed"] is None else given["seed"]
-        fresh = {**given, "seed": seed, "id": secrets.token_hex(8)}
+        fresh = {**given, "seed": seed, "id": secrets.token_hex(8), "monitors": [], "command": None}
         stored, records, standing, state = found or Contents(fresh, [], Standing(), "null")
-        settings.check_same(self._directory, stored, given, extend)
-        is_extended = stored["space"] != given["space"]
-        if is_extended:
+        self._settings = {**stored, "space": given["space"], "limits": given["limits"]}
+        if stored["space"] != given["space"]:
             records, state = self._adopt(records, stored["space"]), "null"
+        if is_loosened := stored["limits"] != given["limits"]:
+            records, state = list(map(self._under_looser_limits, records)), "null"
         self._seed, self.id = stored["seed"], stored["id"]
         self._planner = Planner(self._tree.layout, self.goal, self._strategy, self._seed)
         with self.store.explained():
-            self._planner.resume(records, standing, plain.parse(state))
+            self._planner.resume(records, standing, plain.parse(state), rank_again=is_loosened)
             self.trials = [self._view(record) for record in records]
         self._interrupted = [r.number for r in records if r.outcome.state == "running"]
-        if found is None or is_extended or self.standing != standing:
-            self._save(records, settings={**stored, "space": given["space"]})
+        newcomers = sorted(set(self.standing.front) - standing.kept) if is_loosened else []
+        had_weights = newcomers and any(map(self.store.weights, standing.kept))
+        if found is None or self._settings != stored or self.standing != standing:
+            self._save(records, settings=self._settings, replaces_all=found is None)
+        if had_weights:
+            self.warn(
+                f"trials {newcomers} lead within the new limits, but their weights were not kept, "
+                "since they broke the old ones; train them again from their params"
+            )
+
+    def _under_looser_limits(self, record: Record) -> Record:
+        """A candidate that was refused its training is owed one now."""
+        outcome = record.outcome
+        was_declined = outcome.state == "pruned" and outcome.value is None
+        is_owed = was_declined and not self.goal.broken_limits(outcome.metrics)
+        return _reopened(record) if is_owed else record
+
+    def meet(self, identity: Identity) -> None:
+        """Before an objective runs. Raises if its scores cannot be ranked with those so far."""
+        records, old = self._planner.records, self._settings["command"]
+        monitor = None if self.goal.first else identity.monitor
+        if monitor is not None:
+            settings.check_monitor(self._settings, records, monitor)
+        if identity.command is None:
+            return
+        new = settings.command_hash(self._settings, f"{identity.command} {identity.monitor}")
+        if new == old:
+            return
+        if old is not None and any(record.outcome.state == "complete" for record in records):
+            self.warn(
+                "the command has changed since this search last ran, and its new trials will be "
+                "ranked with the old ones; if it trains or scores differently, use a new directory"
+            )
+        elif _all_failed(records):
+            failed = [record.number for record in records if record.outcome.state == "failed"]
+            self.warn("the command has changed, so the trials that failed are trained again")
+            for number in failed:
+                self.store.set_aside(number)
+            self.forgive(failed)
+        self._save([], settings={**self._settings, "command": new})
+        self._settings["command"] = new
+
+    def warn(self, text: str) -> None:
+        if text not in self._warned and not RANKS.following:
+            self._warned.add(text)
+            warnings.warn(text, stacklevel=1)
+
+    def warn_about_the_best(self) -> None:
+        if (text := self._planner.doubt_about_the_best()) is not None:
+            self.warn(text)
 
     def _adopt(self, records: list[Record], old_space: dict[str, str]) -> list[Record]:
         try:
@@ -97,6 +163,7 @@ class Ledger:
             home=self._home,
             is_stored=self._directory is not None,
             is_noisy=self._strategy.is_noisy,
+            monitors=tuple(self._settings["monitors"]),
         )
 
     def _view(self, record: Record) -> Trial:
@@ -134,8 +201,12 @@ class Ledger:
     def _choose(self) -> Choice:
         number = self._interrupted[0] if self._interrupted else len(self.trials)
         earlier = self._planner.records[number] if self._interrupted else None
-        # An interrupted candidate that the space no longer holds gives its number to a new one.
-        key = self._planner.propose() if earlier is None or earlier.is_outside else earlier.key
+        if earlier is not None and not earlier.is_outside and self._strategy.feasible(earlier.key):
+            return Choice(number, earlier.key, self._seed)
+        # An interrupted candidate that is no longer allowed gives its number to a new one.
+        key = self._planner.propose()
+        if earlier is not None:
+            self.store.set_aside(number)
         return Choice(number, key, self._seed)
 
     def begin(self, choice: Choice, timeout: float | None = None) -> Trial:
@@ -157,7 +228,9 @@ class Ledger:
     def _hand_out(self, record: Record, timeout: float | None, **more: Any) -> Trial:
         with suppress(FileNotFoundError):
             more["working_directory"] = os.getcwd()
-        return trial_for(replace(self._assignment(record), timeout=timeout, **more))
+        trial = trial_for(replace(self._assignment(record), timeout=timeout, **more))
+        trial.attempt.show_warning = self.warn
+        return trial
 
     def control(self, timeout: float | None) -> Trial:
         """The quickest complete trial again, as a check that is never recorded."""
@@ -171,13 +244,19 @@ class Ledger:
         with self.mutex, self._planner.change():
             outcome = RANKS.agree_on_outcome(outcome)
             self._conclude(trial, outcome)
+        for text in outcome.warnings:
+            self.warn(text)
         return outcome
 
     def _conclude(self, trial: Trial, outcome: Outcome) -> None:
-        number, plain_outcome = trial.number, replace(outcome, weights=None)
+        number, plain_outcome = trial.number, replace(outcome, model=None)
         record = replace(self._planner.records[number], finished=time.time(), outcome=plain_outcome)
         record = self._planner.conclude(record)
-        self._save([record], weights={number: outcome.weights})
+        more = {}
+        if outcome.value is not None and outcome.monitors and not self._settings["monitors"]:
+            more["settings"] = {**self._settings, "monitors": list(outcome.monitors)}
+        self._save([record], models={number: outcome.model}, **more)
+        self._settings = more.get("settings", self._settings)
         self._interrupted = [other for other in self._interrupted if other != number]
         for view in {trial, self.trials[number]}:  # two, if it came back from another process
             assignment = self._assignment(record)
@@ -193,12 +272,18 @@ class Ledger:
     def forgive(self, numbers: list[int]) -> None:
         """Failed trials that were not at fault become interrupted ones."""
         with self.mutex, self._planner.change():
-            records = [
-                replace(self._planner.records[n], finished=None, outcome=Outcome(), loss=None)
-                for n in numbers
-            ]
+            records = [_reopened(self._planner.records[number]) for number in numbers]
             self._planner.reopen(records)
             self._save(records)
         for record in records:
             self.trials[record.number].show(record, self._params(record))
         self.take_back(numbers)
+
+
+def _reopened(record: Record) -> Record:
+    return replace(record, finished=None, outcome=Outcome(), loss=None)
+
+
+def _all_failed(records: list[Record]) -> bool:
+    """Of those that have ended, of which there is one at least."""
+    return {record.outcome.state for record in records} - {"running"} == {"failed"}

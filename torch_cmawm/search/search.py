@@ -11,7 +11,7 @@ from torch_cmawm.search.deciding.algorithms import ALGORITHMS
 from torch_cmawm.search.deciding.planner import Strategy
 from torch_cmawm.search.ledger import Ledger
 from torch_cmawm.search.records.goal import Goal
-from torch_cmawm.search.records.messages import Failure
+from torch_cmawm.search.records.messages import Failure, Identity
 from torch_cmawm.search.records.trial import Trial
 from torch_cmawm.search.running.budget import Budget
 from torch_cmawm.search.running.execution import Objective, clean_up
@@ -44,7 +44,11 @@ class Search:
         pruner: `"auto"` stops trials whose reported curve is hopeless.
         noisy: Whether leading candidates may be trained again, with new seeds, to tell the good
             from the lucky.
-        extend: Whether a stored search may go on in a space that has changed.
+        extend: Whether a stored search may go on in a space that has changed, or within looser
+            limits.
+        fits: How several fits in one trial, such as folds or seeds, combine: as the `"mean"` of
+            their results, the `"best"` or the `"last"`. `None` is `"best"`, with a warning if a
+            later fit trains a new model.
 
     >>> from torch_cmawm import Int
     >>> search = Search({"k": Int(0, 9)}, seed=0)
@@ -68,10 +72,11 @@ class Search:
         pruner: str | None = None,
         noisy: bool = False,
         extend: bool = False,
+        fits: str | None = None,
     ) -> None:
         if objectives is not None and mode is not _MIN:
             raise ValueError(f"mode={mode!r} cannot go with objectives, which have a mode each")
-        goal = Goal.read("min" if mode is _MIN else mode, objectives, limits)
+        goal = Goal.read("min" if mode is _MIN else mode, objectives, limits, fits)
         arguments.one_of("algorithm", algorithm, ALGORITHMS)
         arguments.one_of("pruner", pruner, (None, "auto"))
         arguments.one_of("noisy", noisy, (False, True))
@@ -157,7 +162,10 @@ class Search:
         arguments.one_of("progress", progress, (None, False, True))
         self._ledger.store.acquire(busy=True)
         try:
+            if isinstance(identity := getattr(objective, "identity", None), Identity):
+                self._ledger.meet(identity)
             Runner(self._ledger, budget, progress).run(objective, workers, executor)
+            self._ledger.warn_about_the_best()
         finally:
             self._ledger.store.release()
 

@@ -10,6 +10,7 @@ from torch_cmawm.search.records.messages import Assignment, seed_of
 from torch_cmawm.search.records.trial import Trial, trial_for
 from torch_cmawm.search.storing import database
 from torch_cmawm.search.storing.reading import read_contents, read_weights
+from torch_cmawm.search.storing.settings import goal_of
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def load(directory: str | os.PathLike[str]) -> StoredSearch:
     path = Path(directory).expanduser()
     settings, records, standing, _ = read_contents(path)
     with database.explained(path):
-        goal = Goal.read(settings["mode"], settings["objectives"], settings["limits"])
+        goal = goal_of(settings)
         shared: dict[str, Any] = {"search_id": settings["id"], "goal": goal, "home": path.resolve()}
         trials = []
         for record in records:

@@ -65,10 +65,24 @@ class Planner:
         self._replaced: list[tuple[int, list[Record]]] | None = None  # in the present `change`
         self._courses: dict[int, Course] = {}
 
-    def resume(self, records: Iterable[Record], standing: Standing, state: AlgorithmState) -> None:
-        """Without a state, the algorithm learns it from the records."""
+    def resume(
+        self,
+        records: Iterable[Record],
+        standing: Standing,
+        state: AlgorithmState,
+        rank_again: bool = False,
+    ) -> None:
+        """Without a state, the algorithm learns it from the records. `rank_again` is for limits
+        that have changed."""
         self.records, self.standing = list(records), standing
         self._rebuild_history()
+        if rank_again:
+            front: dict[int, Losses] = {}
+            for record in filter(self._contends, self.records):
+                front = joined(front, record.number, self._losses(record))
+            if self._race is not None:  # which ranks them below
+                front = dict.fromkeys(sorted({*front, *standing.kept}), ())
+            self.standing = standing = Standing(tuple(front))
         if state is not None:
             self._load(state)
         else:
@@ -130,7 +144,7 @@ class Planner:
         if self._race is None:
             return None
         with small_tensors():
-            return self._race.repeat(self._history, is_last_resort)
+            return self._race.repeat(self._history, self._strategy.feasible, is_last_resort)
 
     def _new_candidate(self) -> Key:
         history = self._history
@@ -165,17 +179,41 @@ class Planner:
             forecast = self._pruner().forecast(losses[0], course, losses[1:])
         record = replace(record, loss=forecast.loss)
         self.put(record)
-        contends = outcome.state == "complete" and self._goal.within_limits(outcome.metrics)
+        contends = self._contends(record)
         if self._race is not None:
             entrants = self.standing.kept | ({record.number} if contends else set())
             self.standing = self._raced(self._race, entrants, self.standing.idle + 1, steps=2)
         else:
-            front = joined(self.front(), record.number, losses) if contends else self.front()
-            idle = 0 if record.number in front else self.standing.idle + 1
+            before = self.front()
+            front = joined(before, record.number, losses) if contends else before
+            is_progress = record.number in front and losses not in before.values()
+            idle = 0 if is_progress else self.standing.idle + 1
             self.standing = Standing(tuple(front), idle=idle)
         if not record.is_outside and not self._is_repeat(record.number):
             self._teach(record, forecast.share)
         return record
+
+    def _contends(self, record: Record) -> bool:
+        outcome = record.outcome
+        return outcome.state == "complete" and self._goal.within_limits(outcome.metrics)
+
+    def _advances_the_front(self, number: int) -> bool:
+        """A trial that only ties with an earlier one is on the front, but is no progress."""
+        front = self.front()
+        return number in front and number == min(n for n in front if front[n] == front[number])
+
+    def doubt_about_the_best(self) -> str | None:
+        if self._race is None or not self.standing.front:
+            return None
+        key = self.records[self.standing.front[0]].key
+        with small_tensors():
+            entrants = self._race.survey(self._history, steps=0).entrants
+        if not (bad := sum(entrant.bad_runs for entrant in entrants if entrant.key == key)):
+            return None
+        return (
+            f"{bad} of the best candidate's {self._history.key_of.count(key)} runs failed, "
+            "diverged or broke a limit; its estimate is that of the others"
+        )
 
     def _raced(self, race: Race, numbers: set[int], idle: int, steps: int) -> Standing:
         """Only these trials still have their weights. A candidate that has dropped out of them
@@ -222,8 +260,8 @@ class Planner:
         if self._algorithm is not None and record.loss is not None:
             history, number = self._history, record.number
             loss = record.loss
-            if self._goal.several and math.isfinite(loss):  # to join the front is to succeed
-                loss = -1.0 - number if number in self.standing.front else 1.0
+            if self._goal.several and math.isfinite(loss):
+                loss = -1.0 - number if self._advances_the_front(number) else 1.0
             loss = ranking_loss(loss, history.loads[number].tolist(), self._goal.ceilings)
             with small_tensors():
                 self._algorithm.tell(number, history.points[number], float(loss), share)

@@ -44,7 +44,9 @@ class Pruner:
 
     def is_hopeless(self, course: Course, costs: Losses) -> bool:
         """Behind the rival at this step, and forecast to end behind it, surprises allowed for."""
-        if len(course) < 2 or (rival := self._rival(costs)) is None:
+        if len(course) < 2 or course.is_cut or (rival := self._rival(costs)) is None:
+            return False
+        if rival.course.is_cut and course.fits == "last":  # this fit is not the one that counts
             return False
         own, best = course.beside(rival.course)
         step, end, final = own.steps[-1], best.steps[-1], best.least[-1]

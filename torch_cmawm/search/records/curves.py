@@ -35,12 +35,21 @@ class Descent:
 
 class Course:
     """A curve against its steps; and, where each report gave it, against the share of the planned
-    training that was done. Shares mean the same in all trials, whatever their batch size."""
+    training that was done. Shares mean the same in all trials, whatever their batch size.
+
+    Where the best fit is not what counts, the least loss of several says nothing about the result.
+    Then only the first fit is kept, and `is_cut` tells whether there was another.
+    """
 
     def __init__(
-        self, losses: Iterable[tuple[float, float]] = (), shares: Sequence[float] = ()
+        self,
+        losses: Iterable[tuple[float, float]] = (),
+        shares: Sequence[float] = (),
+        fits: str | None = None,
     ) -> None:
         self.by_step, self.by_share = Descent(), Descent()
+        self.fits, self.is_cut = fits, False
+        self._step = -math.inf
         for index, (step, loss) in enumerate(losses):
             self.add(step, loss, shares[index] if index < len(shares) else None)
 
@@ -48,6 +57,10 @@ class Course:
         return len(self.by_step.steps)
 
     def add(self, step: float, loss: float, share: float | None) -> None:
+        is_later_fit, self._step = step < self._step or (share or 0) > 1, step
+        self.is_cut |= is_later_fit and self.fits in ("mean", "last")
+        if self.is_cut:
+            return
         self.by_step.add(step, loss)
         if share is not None:
             self.by_share.add(share, loss)

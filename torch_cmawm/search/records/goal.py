@@ -9,6 +9,8 @@ from torch_cmawm import arguments
 from torch_cmawm.search.records.errors import Misconfigured
 
 MOST_OBJECTIVES = 4
+COSTS = ("parameters", "flops", "latency_ms")  # which are measured where a model does not log them
+FITS = ("mean", "best", "last")
 Metrics = Mapping[str, float]
 Losses = tuple[float, ...]
 _SIGNS = {"min": 1, "max": -1}
@@ -34,13 +36,15 @@ class Goal:
     modes: tuple[str, ...] = ("min",)
     names: tuple[str, ...] = ()
     limits: tuple[Limit, ...] = ()
+    fits: str | None = None  # how the fits of one trial combine
 
     @classmethod
-    def read(cls, mode: Any, objectives: Any, limits: Any) -> "Goal":
+    def read(cls, mode: Any, objectives: Any, limits: Any, fits: Any = None) -> "Goal":
         """From the arguments of `Search`, or from `as_arguments`."""
+        arguments.one_of("fits", fits, (None, *FITS))
         if objectives is None:
             arguments.one_of("mode", mode, _SIGNS)
-            return cls((mode,), (), _read_limits(limits))
+            return cls((mode,), (), _read_limits(limits), fits)
         _check_names("objectives", objectives, "{'val_acc': 'max'}")
         if not 1 <= len(objectives) <= MOST_OBJECTIVES:
             raise ValueError(
@@ -48,14 +52,25 @@ class Goal:
             )
         for name, direction in objectives.items():
             arguments.one_of(f"objectives[{name!r}]", direction, _SIGNS)
-        return cls(tuple(objectives.values()), tuple(objectives), _read_limits(limits))
+        return cls(tuple(objectives.values()), tuple(objectives), _read_limits(limits), fits)
 
     def as_arguments(self) -> dict[str, Any]:
         limits: dict[str, dict[str, float]] = {}
         for limit in self.limits:
             limits.setdefault(limit.metric, {})[limit.side] = limit.bound
         objectives = dict(zip(self.names, self.modes, strict=False))
-        return {"mode": self.modes[0], "objectives": objectives or None, "limits": limits or None}
+        return {
+            "mode": self.modes[0],
+            "objectives": objectives or None,
+            "limits": limits or None,
+            "fits": self.fits or "best",
+        }
+
+    def loosens(self, other: "Goal") -> bool:
+        """Whether all that is within the other's limits is within these."""
+        theirs = dict(zip((limit[:2] for limit in other.limits), other.ceilings, strict=True))
+        pairs = zip(self.limits, self.ceilings, strict=True)
+        return all(theirs.get(limit[:2], math.inf) <= ceiling for limit, ceiling in pairs)
 
     @property
     def first(self) -> str | None:
@@ -63,12 +78,18 @@ class Goal:
         return self.names[0] if self.names else None
 
     def monitor(self, given: str | None) -> str | None:
-        """The metric that a training script must report: the first objective, if that is named."""
-        if None not in (given, self.first) and given != self.first:
+        """The metric that every evaluation has: by default the first objective. It may be
+        another metric of the goal, or any at all where the first objective is a measured cost."""
+        if given and self.first and given not in self.metrics and self.first not in COSTS:
             raise Misconfigured(
                 f"monitor={given!r} is not the first objective, {self.first!r}; leave it out"
             )
         return given or self.first
+
+    def logged_score(self, monitor: str) -> str:
+        """The metric that shows a validation to be an evaluation. A measured cost is not logged,
+        so then it is the goal's next one, if there is any."""
+        return next((name for name in (monitor, *self.metrics) if name not in COSTS), "")
 
     @property
     def several(self) -> bool:
@@ -131,7 +152,7 @@ def ranking_loss(loss: float, loads: Sequence[float], ceilings: Sequence[float])
     """One number that puts trials in order: by loss within the limits, by excess beyond them."""
     pairs = zip(loads, ceilings, strict=True)
     excess = sum((load - top) / (abs(top) or 1) for load, top in pairs if load > top)
-    return 1e290 * (1 + math.log1p(min(excess, 1e300))) if excess else loss
+    return 1e290 * (750 + math.log(min(excess, 1e300))) if excess else loss
 
 
 def _check_names(argument: str, given: Any, example: str) -> None:

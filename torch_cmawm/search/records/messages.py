@@ -1,13 +1,15 @@
-"""The plain records that join the rooms: one goes out for each trial, and one comes back."""
+"""The plain records that join the packages: one goes out for each trial, and one comes back."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch_cmawm.search.records.curves import Course
 from torch_cmawm.search.records.goal import Goal, Losses, Metrics
+from torch_cmawm.search.records.models import SavedModel
 
 
 class StopRule(Protocol):
@@ -34,6 +36,14 @@ class Assignment:
     is_control: bool = False  # whether it only checks that a known candidate still trains
     timeout: float | None = None
     working_directory: str | None = None
+    monitors: tuple[str, ...] = ()  # by which the search's other trials were scored
+
+
+class Identity(NamedTuple):
+    """What one of our objectives says of itself, as its `identity`, before any trial runs."""
+
+    monitor: str | None = None
+    command: str | None = None
 
 
 class Failure(StrEnum):
@@ -46,6 +56,7 @@ class Failure(StrEnum):
     DIED = "died"
     TERMINATED = "terminated"
     DEVICE_LOST = "device lost"  # for as long as its process lives
+    DIFFERENT_SEARCH = "different search"  # which is never stored
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,12 +71,14 @@ class Outcome:
     failure: Failure | None = None
     error: str | None = None  # in full
     cause: str = ""  # in one line
-    weights: bytes | None = field(default=None, repr=False)
+    monitors: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    model: SavedModel | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
 class Record:
-    """What a search remembers of a trial. Its outcome holds no weights."""
+    """What a search remembers of a trial. Its outcome holds no model."""
 
     number: int
     key: tuple[Any, ...]
@@ -77,8 +90,11 @@ class Record:
     is_outside: bool = False  # of the space, which has changed since; its key is then approximate
 
     def course(self, goal: Goal) -> Course:
-        losses = ((step, goal.loss(value)) for step, value in self.outcome.curve)
-        return Course(losses, self.outcome.shares)
+        curve, value, least = self.outcome.curve, self.outcome.value, -math.inf
+        if goal.limits and value is not None and any(value == each for _, each in curve):
+            least = goal.loss(value)  # its better evaluations were beyond a limit
+        losses = ((step, max(goal.loss(each), least)) for step, each in curve)
+        return Course(losses, self.outcome.shares, goal.fits)
 
 
 @dataclass(frozen=True)
@@ -88,7 +104,7 @@ class Standing:
     front: Sequence[int] = ()  # best first
     contenders: Sequence[int] = ()  # in a noisy search, those that may yet turn out best
     estimate: tuple[float, float] | None = None  # of the best one's value, with its error
-    idle: int = 0  # trials that have ended since one joined the front
+    idle: int = 0  # trials that have ended since one improved the front
 
     @property
     def kept(self) -> set[int]:

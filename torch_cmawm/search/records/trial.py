@@ -11,6 +11,7 @@ from typing import Any
 from torch_cmawm import arguments
 from torch_cmawm.search.records.attempt import Attempt, read_metrics
 from torch_cmawm.search.records.curves import Curve
+from torch_cmawm.search.records.events import Logged
 from torch_cmawm.search.records.messages import Assignment, Record
 
 CHECKPOINT = "resume.ckpt"  # in a trial's directory, until the trial has ended
@@ -89,9 +90,13 @@ class Trial:
         self.attempt.report(value, int(position) if position.is_integer() else position)
 
     def log(self, /, **metrics: float) -> None:
-        """Records named numbers, for objectives, limits and the report. The last value counts."""
+        """Records named numbers, for objectives, limits and the report.
+
+        A metric that is logged beside each report belongs to that report. One that is logged once
+        holds for the whole trial. In a trial with no reports, the last value counts.
+        """
         self._check_running()
-        self.attempt.record("log", read_metrics(metrics))
+        self.attempt.record(Logged(read_metrics(metrics)))
 
     def should_prune(self) -> bool:
         """Whether to stop training, after which the trial ends pruned: its curve is hopeless, or

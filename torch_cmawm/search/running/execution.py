@@ -8,9 +8,10 @@ from contextlib import suppress
 from typing import Any
 
 from torch_cmawm.search.records.attempt import Attempt
-from torch_cmawm.search.records.errors import Misconfigured
+from torch_cmawm.search.records.errors import DifferentSearch, Misconfigured
 from torch_cmawm.search.records.messages import Assignment, Failure, Outcome
 from torch_cmawm.search.records.trial import Trial
+from torch_cmawm.search.running.compilations import COMPILATIONS
 from torch_cmawm.search.running.signals import Interrupted
 
 Objective = Callable[[Trial], Any]
@@ -35,10 +36,13 @@ def execute(objective: Objective, trial: Trial) -> Outcome:
     """An exception fails the trial. Ctrl-C and exits pass through, and leave it unfinished."""
     attempt = trial.attempt
     try:
-        return attempt.outcome(objective(trial))
+        with COMPILATIONS.in_use():
+            return attempt.outcome(objective(trial))
     except TrialFailed as error:
         attempt.catch_up()
         return attempt.failure(error.args[0], error.args[1], str(error))
+    except DifferentSearch as error:
+        return attempt.failure(Failure.DIFFERENT_SEARCH, str(error))
     except Exception as error:
         attempt.catch_up()
         attempt.holds_a_model |= isinstance(error, MemoryError | RuntimeError)
@@ -88,7 +92,8 @@ def clean_up(attempt: Attempt) -> None:
     """Frees a finished model, which reference cycles keep alive. Cheap trials skip the cost."""
     while attempt.cleanups:
         attempt.cleanups.pop()()
-    attempt.weights, attempt.relay = {}, None
+    attempt.models, attempt.relay, attempt.is_over = {}, None, True
+    COMPILATIONS.after_a_trial(attempt.holds_a_model)
     torch = sys.modules.get("torch")
     held = torch.cuda.memory_reserved() if torch and torch.cuda.is_initialized() else 0
     if attempt.holds_a_model or held > 2**28:

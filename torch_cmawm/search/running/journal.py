@@ -7,12 +7,14 @@ import json
 import os
 from pathlib import Path
 
-from torch_cmawm.search.records.attempt import Attempt, Event, as_bytes
+from torch_cmawm.search.records.attempt import Attempt
+from torch_cmawm.search.records.events import Event, as_plain, from_plain
+from torch_cmawm.search.records.models import SavedModel
 from torch_cmawm.search.running.ranks import is_first_rank
 
 
 class Journal:
-    """A file of events, a line each, and a file for each set of weights. An event is written
+    """A file of events, a line each, and two files for each model. An event is written
     as it happens, so it survives a process that ends without a word."""
 
     def __init__(self, folder: Path) -> None:
@@ -26,15 +28,31 @@ class Journal:
         self.receive(attempt)
         if self._is_writing():
             with (self._folder / "events").open("ab") as stream:
-                stream.write(json.dumps(event).encode() + b"\n")
+                stream.write(json.dumps(as_plain(event)).encode() + b"\n")
                 self._read = stream.tell()
 
-    def send_weights(self, attempt: Attempt) -> None:
-        if self._is_writing():
-            for report, weights in attempt.weights.items():
-                if not (file := self._folder / f"{report}.pt").exists():
-                    (self._folder / "draft").write_bytes(as_bytes(weights))
-                    os.replace(self._folder / "draft", file)
+    def send_models(self, attempt: Attempt) -> None:
+        if not self._is_writing():
+            return
+        for index, model in attempt.models.items():
+            if not (file := self._folder / f"{index}.pt").exists():
+                weights, checkpoint = model.saved()
+                if checkpoint is not None:
+                    file.with_suffix(".ckpt").write_bytes(checkpoint)
+                (self._folder / "draft").write_bytes(weights)
+                os.replace(self._folder / "draft", file)
+        sent = {int(file.stem) for file in self._folder.glob("*.pt")}
+        for index in sent - attempt.evaluations.contenders(sent) if sent else ():
+            for file in self._folder.glob(f"{index}.*"):
+                file.unlink()
+
+    def receive_models(self, attempt: Attempt) -> None:
+        if os.getpid() == self._owner:
+            for file in self._folder.glob("*.pt"):
+                checkpoint = file.with_suffix(".ckpt")
+                attempt.models[int(file.stem)] = SavedModel(
+                    file.read_bytes(), checkpoint.read_bytes() if checkpoint.exists() else None
+                )
 
     def receive(self, attempt: Attempt) -> None:
         is_owner, file = os.getpid() == self._owner, self._folder / "events"
@@ -45,7 +63,4 @@ class Journal:
             for line in stream:
                 if line.endswith(b"\n"):
                     self._read += len(line)
-                    attempt.replay(json.loads(line))
-        for report in {attempt.best_report, len(attempt.curve) - 1} - set(attempt.weights):
-            if is_owner and report is not None and (self._folder / f"{report}.pt").exists():
-                attempt.weights[report] = (self._folder / f"{report}.pt").read_bytes()
+                    attempt.replay(from_plain(json.loads(line)))

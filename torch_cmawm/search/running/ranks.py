@@ -72,10 +72,10 @@ class Ranks:
         """The leader's, but for the weights, which every rank has."""
         if not self.are_several:
             return own
-        fields = self.agree(asdict(replace(own, weights=None)))
+        fields = self.agree(asdict(replace(own, model=None)))
         fields["curve"] = tuple(map(tuple, fields["curve"]))
         fields["failure"] = fields["failure"] and Failure(fields["failure"])
-        return replace(Outcome(**fields), weights=own.weights)
+        return replace(Outcome(**fields), model=own.model)
 
     def agree(self, decision: Any) -> Any:
         """The leader's `decision`, which is plain data. All ranks must call this in step."""

@@ -7,7 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any, Protocol
 
-from torch_cmawm.search.records.errors import SearchExhausted
+from torch_cmawm.search.records.errors import DifferentSearch, SearchExhausted
 from torch_cmawm.search.records.goal import Goal
 from torch_cmawm.search.records.messages import Failure, Outcome, Standing
 from torch_cmawm.search.records.trial import Trial
@@ -87,6 +87,8 @@ class Runner:
             done = wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done
             for future in sorted(done, key=lambda future: running[future].number):
                 trial, outcome = running[future], workers.outcome(future, running[future])
+                if outcome.failure is Failure.DIFFERENT_SEARCH:
+                    raise DifferentSearch(outcome.cause)
                 if outcome.failure in (Failure.DIED, Failure.TERMINATED):
                     # A scheduler signals all processes, and ours may be a moment behind. Then the
                     # candidate is not at fault, and must be trained again.

@@ -10,7 +10,7 @@ from torch_cmawm.search.records.messages import Failure, Outcome, Record, Standi
 from torch_cmawm.search.storing import plain
 from torch_cmawm.search.storing.database import FILE_NAME, Refused
 
-FORMAT = 2
+FORMAT = 3
 _APPLICATION_ID = int.from_bytes(b"CMAM")
 _STATES = ("running", "complete", "pruned", "failed")
 _ADDED_IN_2 = {  # each column, and what it is for a trial of format 1
@@ -19,6 +19,9 @@ _ADDED_IN_2 = {  # each column, and what it is for a trial of format 1
     "failure TEXT": None,
     "outside INTEGER NOT NULL DEFAULT 0": 0,
 }
+# Each setting that an earlier format lacks, and what it is for such a search.
+_ADDED_SETTINGS: dict[str, Any] = {"objectives": None, "limits": None}  # in format 2
+_ADDED_SETTINGS |= {"fits": "best", "monitors": [], "command": None}  # in format 3
 
 
 class Contents(NamedTuple):
@@ -51,6 +54,11 @@ def migrate_from_1(connection: sqlite3.Connection, contents: Contents) -> None:
         standing=dump_standing(contents.standing),
     )
     connection.execute("PRAGMA user_version = 2")
+
+
+def migrate_from_2(connection: sqlite3.Connection, contents: Contents) -> None:
+    write_entries(connection, settings=json.dumps(contents.settings))
+    connection.execute("PRAGMA user_version = 3")
 
 
 def weights_in_format_1(connection: sqlite3.Connection, number: int) -> bytes | None:
@@ -117,7 +125,7 @@ class Rows(NamedTuple):
 
     def parse(self) -> Contents:
         """In the terms of the latest format."""
-        settings = {"objectives": None, "limits": None, **json.loads(self.entries["settings"])}
+        settings = {**_ADDED_SETTINGS, **json.loads(self.entries["settings"])}
         added = tuple(_ADDED_IN_2.values()) if self.format == 1 else ()
         records = [_record(index, *row, *added) for index, row in enumerate(self.trials)]
         if self.format == 1:

@@ -1,5 +1,6 @@
 """The writer's side of a search directory."""
 
+import itertools
 import json
 import sqlite3
 from collections.abc import Iterator, Sequence
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_cmawm.search.records.messages import AlgorithmState, Record, Standing
+from torch_cmawm.search.records.models import SavedModel
 from torch_cmawm.search.records.trial import CHECKPOINT, trial_folder
 from torch_cmawm.search.storing import database, formats, plain
 from torch_cmawm.search.storing.formats import Contents
@@ -77,8 +79,9 @@ class Store:
         records: Sequence[Record],
         standing: Standing,
         state: AlgorithmState,
-        weights: dict[int, bytes | None] | None = None,
+        models: dict[int, SavedModel | None] | None = None,
         settings: dict[str, Any] | None = None,
+        replaces_all: bool = False,
     ) -> None:
         """All of it is stored, or none."""
         self.acquire()
@@ -86,9 +89,11 @@ class Store:
         if settings is not None:
             entries["settings"] = json.dumps(settings)
         with self.explained(), self._transaction() as connection:
-            for number, data in (weights or {}).items():
+            for number, model in (models or {}).items():
                 if number in standing.kept:
-                    self._weights.put(number, data)
+                    self._weights.put(number, model)
+            if replaces_all:
+                connection.execute("DELETE FROM trials")
             for record in records:
                 formats.write_record(connection, record)
             formats.write_entries(connection, **entries)
@@ -112,8 +117,8 @@ class Store:
                     self._check_revision(connection)
                 if not found:
                     formats.create(connection)
-                elif found == 1:
-                    self._migrate(connection)
+                elif found < formats.FORMAT:
+                    self._migrate(connection, found)
                 yield connection
                 formats.write_entries(connection, revision=str(self._revision + 1))
             self._revision += 1
@@ -121,11 +126,20 @@ class Store:
                 with suppress(sqlite3.Error):
                     connection.execute("VACUUM")
 
-    def _migrate(self, connection: sqlite3.Connection) -> None:
+    def _migrate(self, connection: sqlite3.Connection, found: int) -> None:
         contents = formats.Rows.fetch(connection, self._name).parse()
-        for number in contents.standing.front:
-            self._weights.put(number, formats.weights_in_format_1(connection, number))
-        formats.migrate_from_1(connection, contents)
+        if found == 1:
+            for number in contents.standing.front:
+                weights = formats.weights_in_format_1(connection, number)
+                self._weights.put(number, SavedModel(weights) if weights else None)
+            formats.migrate_from_1(connection, contents)
+        formats.migrate_from_2(connection, contents)
+
+    def set_aside(self, number: int) -> None:
+        """The number goes to another training, which must not find the files of the last one."""
+        if (folder := trial_folder(self._path, number)).exists():
+            names = (folder.with_name(f"{number}.replaced-{count}") for count in itertools.count(1))
+            folder.rename(next(name for name in names if not name.exists()))
 
     def weights(self, number: int) -> bytes | None:
         return read_weights(self._path, number)
@@ -158,16 +172,20 @@ class NoStore:
     def release(self) -> None:
         """Nor one to let in."""
 
+    def set_aside(self, number: int) -> None:
+        """Nor a folder that an earlier process has left."""
+
     def save(
         self,
         records: Sequence[Record],
         standing: Standing,
         state: AlgorithmState,
-        weights: dict[int, bytes | None] | None = None,
+        models: dict[int, SavedModel | None] | None = None,
         settings: dict[str, Any] | None = None,
+        replaces_all: bool = False,
     ) -> None:
-        for number, data in (weights or {}).items():
-            self._weights.put(number, data)
+        for number, model in (models or {}).items():
+            self._weights.put(number, model.weights if model else None)
         self._weights.keep_only(standing.kept)
 
     def weights(self, number: int) -> bytes | None:

@@ -106,12 +106,11 @@ class Outlook:
     def _least_excess(self, rows: Rows) -> Rows:
         """The leaders, while no trial keeps the limits."""
         history = self._history
-        excess = (history.loads[rows] - history.ceilings).clip(0) / (
-            np.abs(history.ceilings) + 1e-9
-        )
-        return rows[
-            np.argsort(excess.sum(1) + ~np.isfinite(history.losses[rows]) * 1e-9)[:_LEADERS]
-        ]
+        excess = (history.loads[rows] - history.ceilings).clip(0)
+        # A limit of zero has no scale of its own, so the largest excess gives it one.
+        largest = np.fmax.reduce(excess, initial=np.finfo(float).tiny)
+        excess /= np.where(history.ceilings == 0, largest, np.abs(history.ceilings))
+        return rows[np.lexsort([~np.isfinite(history.losses[rows]), excess.sum(1)])[:_LEADERS]]
 
     def _survey_the_front(self, pending: Rows, random: np.random.Generator) -> None:
         from torch_cmawm.search.deciding.algorithms import volumes
@@ -137,7 +136,9 @@ class Outlook:
         if random.random() > 0.2:
             typical = np.median(first[:, 0])
             reference[0] = min(reference[0], least[0] + 0.95 * (typical - least[0]))
-        reference += 0.05 * (reference - least) + 1e-12 * (1 + np.abs(reference))
+        reference += 0.05 * (reference - least)
+        # An objective that has had only one value has no range, and takes one from its size.
+        reference += np.where(reference > least, 0, 1e-12 * np.abs(least) + 1e-300)
         if len(pending):  # taken to turn out somewhat better than expected
             hoped = [each.quantiles(history.points[pending])[:, 3] for each in (loss, *self._costs)]
             points = np.vstack([points, self._scaled(np.column_stack(hoped))])

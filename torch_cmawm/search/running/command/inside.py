@@ -4,7 +4,7 @@ import functools
 import os
 from typing import TYPE_CHECKING
 
-from torch_cmawm.plugin import VARIABLE
+from torch_cmawm import _COMMAND_VARIABLE
 
 if TYPE_CHECKING:
     from torch_cmawm.search.records.trial import Trial
@@ -16,13 +16,15 @@ def current_trial() -> "Trial | None":
     >>> current_trial() is None
     True
     """
-    if (trial := own_trial()) is not None and "asked" not in trial.attempt.notes:
-        trial.attempt.record("note", "asked", True)
+    if (trial := own_trial()) is not None:
+        from torch_cmawm.search.records.events import Fact
+
+        trial.attempt.note(Fact.ASKED_FOR_THE_TRIAL)
     return trial
 
 
 def own_trial() -> "Trial | None":
-    file = os.environ.get(VARIABLE)
+    file = os.environ.get(_COMMAND_VARIABLE)
     return _read(file) if file and os.path.exists(file) else None
 
 

@@ -16,10 +16,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torch_cmawm.plugin import VARIABLE
-from torch_cmawm.search.records.attempt import Attempt
+from torch_cmawm import _COMMAND_VARIABLE
+from torch_cmawm.search.records.attempt import Attempt, Script
 from torch_cmawm.search.records.errors import Misconfigured
-from torch_cmawm.search.records.messages import Assignment, Failure, Outcome
+from torch_cmawm.search.records.events import Fact
+from torch_cmawm.search.records.messages import Assignment, Failure, Identity, Outcome
 from torch_cmawm.search.records.trial import Trial, trial_for
 from torch_cmawm.search.running.command import grammars
 from torch_cmawm.search.running.command.template import Template
@@ -55,6 +56,11 @@ class Command:
     def __repr__(self) -> str:
         return f"Command({shlex.join(self._template.words)!r}, monitor={self._monitor!r})"
 
+    @property
+    def identity(self) -> Identity:
+        """For `Search`, which notices another monitor or another command."""
+        return Identity(self._monitor, shlex.join(self._template.words))
+
     def __call__(self, trial: Trial, environment: Mapping[str, str] | None = None) -> None:
         attempt, folder = trial.attempt, trial.directory
         tree = candidate_of(trial)
@@ -70,7 +76,7 @@ class Command:
         (folder / "config.yaml").write_bytes(grammars.as_yaml(tree, ascii_only=True))
         handover = self._hand_over(attempt, folder, tree)
         variables = {"PYTHONUNBUFFERED": "1", **os.environ, **(environment or {})}
-        status = _run(words, {**variables, VARIABLE: str(handover)}, attempt, folder)
+        status = _run(words, {**variables, _COMMAND_VARIABLE: str(handover)}, attempt, folder)
         attempt.catch_up()
         self._check(attempt, status, folder / "output.log")
 
@@ -87,30 +93,33 @@ class Command:
         theirs = trial_for(
             dataclasses.replace(attempt.assignment, params=tree, home=folder.parent.parent)
         )
-        for event in [*attempt.events, ["note", "monitor", attempt.goal.monitor(self._monitor)]]:
+        monitor = attempt.use_monitor(self._monitor)
+        theirs.attempt.script, attempt.script = Script(monitor), Script(monitor)
+        for event in attempt.events:
             theirs.attempt.replay(event)  # an objective may run several commands in a trial
         theirs.attempt.relay = attempt.relay = Journal(exchange)
         (exchange / "trial").write_bytes(pickle.dumps(theirs))
         return exchange / "trial"
 
     def _check(self, attempt: Attempt, status: int | None, log: Path) -> None:
-        notes = attempt.notes
+        script = attempt.script
+        assert script is not None
         if status is None:
             raise TrialFailed(Failure.TIMED_OUT, timed_out(attempt.assignment), _details(log))
-        if "fatal mistake" in notes:
-            raise Misconfigured(notes["fatal mistake"])
+        if script.fatal_mistake:
+            raise Misconfigured(script.fatal_mistake)
         if status:
             kind = Failure.DIED if status < 0 else Failure.RAISED
             if status in (-signal.SIGTERM, 128 + signal.SIGTERM):
                 kind = Failure.TERMINATED
-            elif notes.get("out of memory"):
+            elif Fact.RAN_OUT_OF_MEMORY in script.facts:
                 kind = Failure.OUT_OF_MEMORY
             how = f" ({signal.strsignal(-status)})" if status < 0 else ""
             cause = f"The command ended with exit status {status}{how}: {_last_words(log)}"
             raise TrialFailed(kind, cause, _details(log))
         if not (attempt.curve or attempt.is_declined or (attempt.goal.first and attempt.metrics)):
-            raise Misconfigured(f"the command reported nothing: {_advice(notes)}. See {log}")
-        if not self._template.passes_values and "asked" not in notes:
+            raise Misconfigured(f"the command reported nothing: {_advice(script)}. See {log}")
+        if not self._template.passes_values and Fact.ASKED_FOR_THE_TRIAL not in script.facts:
             raise Misconfigured(
                 "the candidate never reached the script; add {config}, {flags} or {overrides} to "
                 "the command"
@@ -168,6 +177,7 @@ def _run(words: list[str], variables: dict[str, str], attempt: Attempt, folder: 
             if attempt.is_abandoned:
                 raise TrialFailed(Failure.TERMINATED, "The search was stopped.")
             time.sleep(0.02)
+            attempt.catch_up()
         return process.returncode
     except (FileNotFoundError, PermissionError) as error:
         raise Misconfigured(f"cannot run {words[0]!r}: {error.strerror}") from None
@@ -178,10 +188,10 @@ def _run(words: list[str], variables: dict[str, str], attempt: Attempt, folder: 
             process.wait()
 
 
-def _advice(notes: dict[str, Any]) -> str:
-    if "mistake" in notes:
-        return str(notes["mistake"])
-    if "trainer" in notes:
+def _advice(script: Script) -> str:
+    if script.mistake:
+        return script.mistake
+    if Fact.MADE_A_TRAINER in script.facts:
         return "its Trainer was never fitted; does the command lack the subcommand fit?"
     return (
         "a Lightning script needs torch-cmawm installed in its environment, and any other must "

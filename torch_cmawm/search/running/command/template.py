@@ -8,6 +8,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from torch_cmawm.search.records.errors import Misconfigured
 from torch_cmawm.search.running.command import grammars
 
 _LISTS = {"{flags}": grammars.as_flags, "{overrides}": grammars.as_overrides}
@@ -50,7 +51,20 @@ class Template:
                 words += _LISTS[word](tree)
             else:
                 words.append(_PLACE.sub(lambda found: texts.get(found[1], found[0]), word))
+        for word in words:
+            _check_passable(word)
         return [sys.executable, *words[1:]] if self.words[0] == "python" else words
+
+
+def _check_passable(word: str) -> None:
+    try:
+        if b"\0" in os.fsencode(word):
+            raise Misconfigured(f"{word!a} holds a null character; pass it through {{config}}")
+    except UnicodeEncodeError:
+        raise Misconfigured(
+            f"{word!a} cannot be passed to a command in this locale, whose encoding is "
+            f"{sys.getfilesystemencoding()}; set PYTHONUTF8=1, or pass it through {{config}}"
+        ) from None
 
 
 def _split(command: Any) -> list[str]:

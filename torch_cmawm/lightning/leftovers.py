@@ -1,0 +1,169 @@
+"""Keeps what one trial did to a shared object from the next trial; or else names it."""
+
+from __future__ import annotations
+
+import copy
+import weakref
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from torch import nn
+from torch.utils.weak import WeakIdKeyDictionary
+
+from torch_cmawm.lightning import internals
+from torch_cmawm.lightning.internals import is_a
+from torch_cmawm.measuring.snapshots import SCALARS, Change, Items, Part, Row, Snapshot
+from torch_cmawm.search.records.attempt import Attempt
+
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule, Trainer
+
+_LOAN = "torch_cmawm_loan"
+
+
+def is_machinery(thing: object) -> bool:
+    """Whether an object is ours or the compiler's, and so no part of a training's state."""
+    home = getattr(
+        thing if callable(thing) and hasattr(thing, "__code__") else type(thing), "__module__", ""
+    )
+    is_compilers = str(home).startswith(("torch._dynamo", "torch._inductor", "torch.fx"))
+    is_ours = str(home).startswith("torch_cmawm.") or is_a(thing, "Scoring")
+    return is_ours or (is_compilers and not isinstance(thing, nn.Module))
+
+
+@dataclass
+class _Loan:
+    """Kept on a shared object, whose copies and pickles do not take it along."""
+
+    users: int = 0
+    changes: list[Change] = field(default_factory=list)
+
+    def __reduce__(self) -> tuple[type[_Loan], tuple[()]]:
+        return _Loan, ()
+
+
+def was_lent(thing: object) -> bool:
+    return _LOAN in vars(thing)
+
+
+def undo_the_last_trial(thing: object) -> list[str]:
+    """Leaves alone what the user has set since. Returns the places that cannot be put back."""
+    loan = getattr(thing, "__dict__", {}).get(_LOAN)
+    if loan is None or loan.users:
+        return []
+    changes, loan.changes = [each for each in loan.changes if each.still_holds], []
+    return [change.place for change in changes if not change.undo()]
+
+
+@contextmanager
+def lent(thing: object, name: str, attempt: Attempt) -> Iterator[None]:
+    """The trial finds `thing` as the first trial found it. It stays the same object, since the
+    user's closures may hold it; and it keeps the last trial's changes, for them to be looked at."""
+    loan: _Loan = vars(thing).setdefault(_LOAN, _Loan())
+    histories = [(c.part, _appended(c)) for c in loan.changes if _appended(c) and c.still_holds]
+    if loan.users:
+        attempt.warn(
+            f"trials on several threads share {name}, and each sees the others' changes to it; "
+            "pass a function that makes a new one, or use workers"
+        )
+        histories = []
+    for place in undo_the_last_trial(thing):
+        attempt.warn(_shared(place))
+
+    def ignores(each: object) -> bool:
+        is_a_run = each is internals.open_run(thing) and is_a(thing, "Logger")
+        return is_machinery(each) or is_a(each, "Trainer") or is_a_run
+
+    snapshot = None if loan.users else Snapshot({name: thing}, ignores, keeps_arrays=True)
+    loan.users += 1
+    try:
+        yield
+    finally:
+        loan.users -= 1
+        for part, earlier in histories:  # a list that only grows is the user's record of all trials
+            start = len(part.saved[""])
+            part.thing[start:start] = earlier
+        if snapshot is not None:
+            loan.changes = snapshot.changes()
+
+
+def _appended(change: Change) -> list[object]:
+    part, after = change.part, change.after
+    if not (isinstance(part, Items) and isinstance(part.thing, list) and isinstance(after, Row)):
+        return []
+    before = part.saved[""]
+    is_prefix = all(old is new for old, new in zip(before, after, strict=False))
+    return after[len(before) :] if is_prefix else []
+
+
+def _shared(place: str) -> str:
+    return (
+        f"trials share {place}, and start with it as an earlier trial left it; if it bears on "
+        "training, make the object that holds it anew in each trial"
+    )
+
+
+# Objects that training has changed: for which training, and each field as it was left.
+_CHANGED = WeakIdKeyDictionary()
+_FIRST_STATES = WeakIdKeyDictionary()  # of callbacks, with the training that last had them
+
+
+class LeftoverCheck:
+    """For the objects of one fit that we were not given, and so cannot put back."""
+
+    def __init__(self, trainer: Trainer, module: LightningModule, attempt: Attempt) -> None:
+        self._training = attempt.assignment.search_id, weakref.ref(attempt.evaluations)
+        roots: dict[str, object] = {"data": vars(trainer).get("datamodule"), "model": module}
+        roots |= {type(each).__name__: each for each in internals.callbacks_of(trainer)}
+        roots |= {"train_dataloader": trainer.train_dataloader}
+        roots |= {"val_dataloader": trainer.val_dataloaders}
+        passing = ("Trainer", *internals.PASSING_PARTS, *internals.PASSING_PARTS_INSIDE)
+        self._snapshot = Snapshot(roots, lambda each: is_machinery(each) or is_a(each, *passing))
+        for part in self._snapshot.parts:
+            if (place := self._as_left(part)) is not None:
+                attempt.warn(_shared(place))
+                break
+
+    def _as_left(self, part: Part) -> str | None:
+        with suppress(TypeError):  # it cannot be referred to weakly
+            (search, training), fields = _CHANGED.get(part.owner, ((None, None), {}))
+            if search == self._training[0] and training() is not self._training[1]():
+                for name, value in part.saved.items():
+                    if fields.get((id(part.thing), name)) == _digest(value):
+                        return f"{part.place}.{name}" if name else part.place
+        return None
+
+    def finish(self) -> None:
+        left: dict[int, tuple[object, dict[tuple[int, str], int]]] = {}
+        for part, name, after in self._snapshot.changes():
+            if _digest(after) != _digest(part.saved.get(name)):
+                fields = left.setdefault(id(part.owner), (part.owner, {}))[1]
+                fields[id(part.thing), name] = _digest(after)
+        for owner, fields in left.values():
+            with suppress(TypeError):
+                _CHANGED[owner] = self._training, fields
+
+
+def _digest(value: object) -> int:
+    """Of plain content. It holds no reference, which would keep a finished model alive."""
+    if isinstance(value, Row):
+        return zlib.crc32(repr([each if type(each) in SCALARS else 0 for each in value]).encode())
+    return zlib.crc32(ascii(value).encode()) if type(value) in SCALARS[1:] else 0
+
+
+def reset_reused_callbacks(trainer: Trainer, attempt: Attempt) -> None:
+    """A callback's `state_dict` is its own word on what it remembers of a training."""
+    for callback in internals.callbacks_of(trainer):
+        if was_lent(callback) or is_a(callback, "Checkpoint"):  # which may pick among all trials
+            continue
+        state: Mapping[str, object]
+        state, training = _FIRST_STATES.get(callback) or (
+            copy.deepcopy(callback.state_dict()),
+            None,
+        )
+        if training is not None and training() is not attempt.evaluations and state:
+            callback.load_state_dict(copy.deepcopy(state))
+        _FIRST_STATES[callback] = state, weakref.ref(attempt.evaluations)
