@@ -10,6 +10,8 @@ os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_ALLOW_FILE_STORE="true
 import hypothesis
 import pytest
 
+from tests.devices import cuda, emulator, gpu, mps, pytest_pyfunc_call  # noqa: F401
+
 hypothesis.settings.register_profile(
     "seeded",
     derandomize=True,

@@ -94,11 +94,13 @@ def absorb(
         root = k.clamp(min=0.01).sqrt_()
         return factor * root, path / root
     root, failed = torch.linalg.cholesky_ex(k, upper=True)
-    # The learning rates keep K positive definite. Should rounding break that, skip the update.
-    root = torch.where(failed.bool().view(-1, 1, 1), identity, root)
     if boost:
         diagonal = k.diagonal(dim1=-2, dim2=-1)[..., None]
         root.mul_(line(diagonal, boost / 2, 1).clamp_(-0.5, 0.5).exp_())
+    # The learning rates keep K positive definite. Should rounding break that, skip the update.
+    # CUDA may report success on NaN, so the root itself is looked at too.
+    is_sound = (root.amax((-2, -1), keepdim=True) > 0) > failed.view(-1, 1, 1)
+    root = torch.where(is_sound, root, identity)
     path = torch.linalg.solve_triangular(root, path, upper=True, left=False)
     return torch.bmm(root, factor), path
 
@@ -113,17 +115,28 @@ def limit_step_size(sigma: Tensor) -> Tensor:
     return sigma.clamp(least, 1 / least)
 
 
-def rescale(sigma: Tensor, factor: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def rescale(
+    sigma: Tensor, factor: Tensor, a: Tensor, dtype: torch.dtype | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """Moves the overall scale of C into σ, and keeps σ, C and A from overflow and underflow.
 
     The distribution does not change, unless it has degenerated far beyond any use.
     """
-    least, least_ratio = LIMITS[sigma.dtype]
+    least, least_ratio = LIMITS[dtype or sigma.dtype]
     before = deviations(factor).clamp(min=torch.finfo(sigma.dtype).tiny)
     largest = before.amax(-1, keepdim=True)
     after = (before / largest).clamp_(min=least_ratio)
-    sigma = limit_step_size(sigma * largest)
+    sigma = (sigma * largest).clamp_(least, 1 / least)
     return sigma, factor * (after / before), torch.minimum(a, (1 / least) / (sigma * after))
+
+
+def fit_into(
+    dtype: torch.dtype, sigma: Tensor, factor: Tensor, a: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """σ, F and A within the limits of a narrower type. Where a spread has to grow, A shrinks."""
+    before = sigma * deviations(factor)
+    sigma, factor, _ = rescale(sigma, factor, a, dtype)
+    return sigma, factor, torch.maximum(a * (before / (sigma * deviations(factor))), a.clamp(max=1))
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:

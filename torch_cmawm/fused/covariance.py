@@ -108,6 +108,7 @@ def absorb(factor: Array, vectors: Array, k: Array, boost: float) -> None:
             faster[i] = math.exp(clamp(boost / 2 * (k[i, i] - 1), -0.5, 0.5))
         if not _cholesky(k):
             make_identity(k)
+            return
         for i in range(n):
             row, rest = k[i, i:], path[i:]
             for j in range(n - i):

@@ -15,8 +15,9 @@ from torch_cmawm.core.covariance import make_factor
 from torch_cmawm.core.encoding import make_domain
 from torch_cmawm.optim.fold import Fold
 from torch_cmawm.optim.groups import OPTIONS, Axes, read_axes
+from torch_cmawm.precision import widest_dtype
 
-_LARGEST = {torch.float64: 1e150, torch.float32: 1e30}  # bounds where the user gives none
+LARGEST = {torch.float64: 1e150, torch.float32: 1e30}  # bounds where the user gives none
 
 
 class Coordinates:
@@ -26,7 +27,7 @@ class Coordinates:
         self, groups: list[dict[str, Any]], batched: bool, dtype: torch.dtype | None
     ) -> None:
         self.params: list[Tensor] = [param for group in groups for param in group["params"]]
-        self.batched = batched
+        self.batched, self._groups = batched, groups
         self._check_params(groups)
         self.device = self.params[0].device
         self.dtype = dtype = _checked_dtype(dtype, self.device)
@@ -34,14 +35,13 @@ class Coordinates:
         self.shapes = [param.shape[batched:] for param in self.params]
         self.sizes = [math.prod(shape) for shape in self.shapes]
 
-        read = [read_axes(p, group, _LARGEST[dtype]) for group in groups for p in group["params"]]
-        columns = zip(*(axes for axes, _ in read), strict=True)
-        axes = Axes(*(self._join(column) for column in columns))
+        read = [read_axes(p, group, LARGEST[dtype]) for group in groups for p in group["params"]]
+        axes = self._join_axes(read)
         low, high = _round_inward(axes.low, axes.high, dtype)
         fold = Fold(axes.low, axes.high, ~axes.discrete & (low < high), self._place)
         self.fold = fold if fold.needed else None
         free = fold.below | fold.above
-        ends = low.masked_fill(free, -_LARGEST[dtype]), high.masked_fill(free, _LARGEST[dtype])
+        ends = low.masked_fill(free, -LARGEST[dtype]), high.masked_fill(free, LARGEST[dtype])
         self.domain = make_domain(*ends, axes.discrete, self.device)
         self.box = self._place(axes.low), self._place(axes.high)  # the domain, before folding
         start = axes.start.clamp(axes.low, axes.high)
@@ -58,15 +58,21 @@ class Coordinates:
         self._held_bounds = [self._place(limit) for limit in limits] if needed else None
 
         self.tables: list[tuple[slice, Tensor]] = []
-        digest, offset = hashlib.sha256(), 0
+        offset = 0
         for size, (_, table) in zip(self.sizes, read, strict=True):
             if table is not None:
                 self.tables.append((slice(offset, offset + size), self._place(table)))
-                digest.update(table.numpy().tobytes())
             offset += size
-        for tensor in (axes.discrete, axes.least.float(), axes.most.float(), axes.unit):
-            digest.update(tensor.numpy().tobytes())
-        self.fingerprint = digest.hexdigest()  # of the kinds, bounds, steps and values
+        self.fingerprint = _fingerprint(axes, read)
+
+    def fingerprint_in(self, dtype: torch.dtype) -> str:
+        """The `fingerprint` that these groups have in another type, whose own limits differ."""
+        read = [
+            read_axes(torch.empty_like(param, device="meta"), group, LARGEST[dtype])
+            for group in self._groups
+            for param in group["params"]
+        ]
+        return _fingerprint(self._join_axes(read), read)
 
     def _check_params(self, groups: list[dict[str, Any]]) -> None:
         for key in {key for group in groups for key in group} - {"params", "param_names", *OPTIONS}:
@@ -85,6 +91,9 @@ class Coordinates:
         if self.batched and (len(runs) > 1 or runs == {torch.Size()}):
             shapes = [tuple(param.shape) for param in self.params]
             raise ValueError(f"with batched=True, params must share a first axis, got {shapes}")
+
+    def _join_axes(self, read: list[tuple[Axes, Tensor | None]]) -> Axes:
+        return Axes(*map(self._join, zip(*(axes for axes, _ in read), strict=True)))
 
     def _join(self, parts: tuple[Tensor, ...]) -> Tensor:
         pairs = zip(parts, self.sizes, strict=True)
@@ -162,11 +171,19 @@ class Coordinates:
         return tensors
 
 
+def _fingerprint(axes: Axes, read: list[tuple[Axes, Tensor | None]]) -> str:
+    """Of the kinds, bounds, steps and values."""
+    tables, digest = [table for _, table in read if table is not None], hashlib.sha256()
+    for tensor in (*tables, axes.discrete, axes.least.float(), axes.most.float(), axes.unit):
+        digest.update(tensor.numpy().tobytes())
+    return digest.hexdigest()
+
+
 def _checked_dtype(dtype: Any, device: torch.device) -> torch.dtype:
     if dtype is None:
-        return torch.float32 if device.type == "mps" else torch.float64
+        return widest_dtype(device)
     arguments.one_of("dtype", dtype, (torch.float64, torch.float32))
-    if dtype == torch.float64 and device.type == "mps":
+    if dtype == torch.float64 != widest_dtype(device):
         raise ValueError("dtype=torch.float64 does not exist on Apple's GPUs; use torch.float32")
     return torch.float64 if dtype == torch.float64 else torch.float32
 

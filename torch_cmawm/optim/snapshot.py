@@ -6,9 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_cmawm.core import covariance
+from torch_cmawm.optim.coordinates import LARGEST
 from torch_cmawm.optim.engine import Engine
 
 FORMAT = 1
+_DTYPES = {str(dtype): dtype for dtype in LARGEST}
 
 
 def save(settings: dict[str, Any], engine: Engine) -> dict[str, Any]:
@@ -35,14 +38,20 @@ def restore(saved: Any, settings: dict[str, Any], engine: Engine) -> None:
             "upgrade torch-cmawm"
         )
     try:
+        c, fields = engine.coordinates, saved["state"]
+        dtype = _DTYPES[saved["settings"]["dtype"]]
+        if dtype != c.dtype:  # as between a CPU and Apple's GPU, when neither names one
+            settings = settings | {"dtype": str(dtype), "domain": c.fingerprint_in(dtype)}
         for name, ours in settings.items():
             theirs = saved["settings"][name]
             if theirs != ours and name == "domain":
                 raise ValueError("state_dict was saved with other kinds, bounds, steps or values")
             if theirs != ours:
                 raise ValueError(f"state_dict was saved with {name}={theirs!r}, not {ours!r}")
-        pending = saved["pending"] and _like(engine.blank_sample(), saved["pending"])
-        state = _like(engine.saved()[0], saved["state"])
+        if dtype.itemsize > c.dtype.itemsize:
+            fields = _narrowed(fields, c.dtype)
+        pending = saved["pending"] and _like(engine.blank_sample(), saved["pending"], dtype)
+        state = _like(engine.saved()[0], fields, dtype)
         generator = _generator(saved["generator"], engine.generator.device)
         if (streams := saved.get("streams")) is not None:
             streams = streams.to(torch.int64).reshape(engine.coordinates.runs, 4)
@@ -61,7 +70,17 @@ def _copy(record: Any) -> dict[str, Any]:
     return {k: v.clone() if isinstance(v, Tensor) else v for k, v in fields.items()}
 
 
-def _like(template: Any, saved: dict[str, Any]) -> Any:
+def _narrowed(state: dict[str, Any], dtype: torch.dtype) -> dict[str, Any]:
+    """A state that can be cast to `dtype`. A run that has converged has a σ that would be 0."""
+    if bool((state["mean"].abs() > LARGEST[dtype]).any()):
+        raise ValueError(f"state_dict cannot be loaded: its mean is beyond the range of {dtype}")
+    sigma, factor, a = covariance.fit_into(dtype, state["sigma"], state["factor"], state["a"])
+    deviations = covariance.deviations(factor)
+    return state | {"sigma": sigma, "factor": factor, "a": a, "deviations": deviations}
+
+
+def _like(template: Any, saved: dict[str, Any], dtype: torch.dtype) -> Any:
+    """`dtype` is that in which the floating-point tensors were saved."""
     fields: dict[str, Any] = {}
     for name, ours in template._asdict().items():
         theirs: Any = None if ours is None else saved[name]
@@ -69,14 +88,21 @@ def _like(template: Any, saved: dict[str, Any]) -> Any:
             fields[name] = None
         elif not isinstance(ours, Tensor):
             fields[name] = int(theirs)
-        elif theirs.shape == ours.shape and theirs.dtype == ours.dtype:
-            fields[name] = theirs.to(ours.device, copy=True)
         else:
-            raise ValueError(
-                f"state_dict is damaged: {name} is {theirs.dtype} of shape {tuple(theirs.shape)}, "
-                f"not {ours.dtype} of shape {tuple(ours.shape)}"
-            )
+            fields[name] = _tensor_like(ours, theirs, name, dtype)
     return type(template)(**fields)
+
+
+def _tensor_like(ours: Tensor, theirs: Tensor, name: str, dtype: torch.dtype) -> Tensor:
+    expected = dtype if ours.is_floating_point() else ours.dtype
+    if theirs.shape != ours.shape or theirs.dtype != expected:
+        raise ValueError(
+            f"state_dict is damaged: {name} is {theirs.dtype} of shape {tuple(theirs.shape)}, "
+            f"not {expected} of shape {tuple(ours.shape)}"
+        )
+    if theirs.dtype != ours.dtype:  # on the host, since one of the devices may have no float64
+        theirs = theirs.cpu().to(ours.dtype)
+    return theirs.to(ours.device, copy=True)
 
 
 def _generator(saved: dict[str, Any], device: torch.device) -> torch.Generator:

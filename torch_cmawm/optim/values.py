@@ -1,13 +1,18 @@
 """The values that users tell."""
 
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_cmawm.precision import widest_dtype
+
 
 def as_values(given: Any, device: torch.device, name: str = "values") -> Tensor:
     """A floating-point tensor on `device`, in the precision given, so that no order is lost."""
+    if isinstance(given, Real):  # filled in on the device, since a copy would wait for it
+        return torch.full((), float(given), dtype=widest_dtype(device), device=device)
     values = given
     if not isinstance(values, Tensor):
         try:
@@ -20,7 +25,7 @@ def as_values(given: Any, device: torch.device, name: str = "values") -> Tensor:
             raise TypeError(f"{name} must be made of numbers, got {given!r}") from error
     if values.is_complex():
         raise TypeError(f"{name} must be real, got {values.dtype}")
-    if device.type == "mps":  # which has no float64
+    if widest_dtype(device) == torch.float32:
         values = values.float()
     elif not values.is_floating_point():
         values = values.to(device).double()

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_cmawm.precision import widest_dtype
 from torch_cmawm.space.tree import Tree
 
 
@@ -40,6 +41,8 @@ class Space:
         """New groups for an optimizer, starting at the candidate `start` or in the middle."""
         layout = self.tree.layout
         row = self._row(np.full(len(layout), np.nan)) if start is None else self.encode(start)
+        if device is not None:
+            row = row.to(widest_dtype(torch.device(device)))
         groups = []
         for index, part in enumerate(self._slices):
             group: dict[str, Any] = {"params": [row[part].clone().to(device)], "sigma": 1.0}
@@ -53,6 +56,8 @@ class Space:
 
     def decode(self, row: Any) -> Any:
         """The candidate that one row of `ask()` stands for."""
+        if isinstance(row, torch.Tensor):
+            row = row.cpu()  # before the cast, as the device may have no float64
         values = torch.as_tensor(row, dtype=torch.float64, device="cpu").detach().numpy()
         if values.shape != (len(self),):
             raise ValueError(f"row must have shape ({len(self)},), got {values.shape}")

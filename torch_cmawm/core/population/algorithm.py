@@ -47,6 +47,7 @@ def retrace(state: State, z: Tensor, x: Tensor) -> Sample:
 
 def update(c: Constants, state: State, new: Sample, values: Tensor) -> State:
     """One generation, given (R, 1, λ) values, which are minimised. NaN ranks last."""
+    values = values.nan_to_num(math.nan, math.inf, -math.inf)  # CUDA may sort a negative NaN first
     order = values.argsort(stable=True)
     selected, rejected = (w.scatter(-1, order, w) for w in (c.positive, c.negative))
     mean = c.steps.centre(c.steps.move(state, new, selected), state, selected, new.x)

@@ -15,7 +15,8 @@ def move_as_sampled(state: State, new: Sample, selected: Tensor) -> Tensor:
 
 def centre_on_selected(mean: Tensor, state: State, selected: Tensor, x: Tensor) -> Tensor:
     """Where A is needed, the mean goes half way to the values that were selected."""
-    return torch.where(state.a > 1, torch.baddbmm(mean, selected, x, beta=0.5, alpha=0.5), mean)
+    # The product is of offsets: with TF32, a GPU would round a coordinate of 3001 to 3002.
+    return torch.where(state.a > 1, torch.baddbmm(mean, selected, x - mean, alpha=0.5), mean)
 
 
 def least_margin(c: Constants, state: State) -> State:
