@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from benchmarks import launches
 from tests.devices import IS_REAL, never_waiting
 from tests.problems import OPTIMUM, both, drive, loss, mixed, solve, variants
 from torch_cmawm import Choice, CMAESwM, Float, Int, Space, minimize, randomness
@@ -24,7 +25,7 @@ combinations = pytest.mark.parametrize(
 # torch's docs name none of these as waiting for the host on CUDA, no result's shape depends on
 # values, and `index` checks its integers inside the kernel. Check a new one before adding it.
 AUDITED = """
-    argsort fmin lerp logical_and pow roll take_along_dim topk view
+    argsort fmin lerp logical_and pow roll empty_like le unbind take_along_dim topk view
     __and __or _to_copy abs add addcdiv addcmul all amax amin any baddbmm bitwise_not bmm cat
     ceil clamp constant_pad_nd copy diagonal div eq erfc exp expand_as eye full_like gather ge
     gt index isnan linalg_cholesky_ex linalg_solve_triangular linalg_vector_norm lt mT masked_fill
@@ -235,6 +236,5 @@ def test_the_random_state_holds_the_stream_of_mps(monkeypatch):
 
 @both
 def test_a_generation_takes_few_operations(kind):
-    from benchmarks.fused import operations
-
-    assert operations(kind) <= {"CMAESwM": 67, "OnePlusOneCMAESwM": 123}[kind.__name__]
+    most = {"CMAESwM": 52, "OnePlusOneCMAESwM": 112}[kind.__name__]
+    assert launches.eager(launches.generation(kind)) <= most

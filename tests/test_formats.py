@@ -138,10 +138,10 @@ def test_a_search_directory_of_format_3():
 
 
 @both
-@pytest.mark.parametrize("fused", [False, True])
-def test_a_state_dict(kind, fused):
+@pytest.mark.parametrize("path", [{}, {"fused": True}, {"capturable": True}], ids=str)
+def test_a_state_dict(kind, path):
     sample = torch.load(SAMPLES / f"{kind.__name__}.pt", weights_only=True)
-    optimizer = kind(mixed(), fused=fused)
+    optimizer = kind(mixed(), **path)
     optimizer.load_state_dict(sample["state_dict"])
     for name in ("mean", "best_x", "best_value"):
         torch.testing.assert_close(getattr(optimizer, name), sample[name])

@@ -46,7 +46,9 @@ def test_a_midpoint_takes_the_lower_value_and_the_margin_stays_finite():
     assert encoding.encode(domain, mean).tolist() == [[[2, -3, 0]]]
     a, spread = row(1, 1, 1), row(1e-9, 1e-9, 1e-9)
     corrected = margin.correct_interior(domain, mean, a, spread, 0.1)
-    unmoved = margin.correct_without_moving(domain, mean, row(2, -3, 0), a, spread, 0.1)
+    unmoved = margin.correct_without_moving(
+        domain, mean, row(2, -3, 0), a, spread, margin.needed_deviations(0.1)
+    )
     assert all(tensor.isfinite().all() for tensor in (*corrected, unmoved))
     assert (unmoved > 0).all()
 

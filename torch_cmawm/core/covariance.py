@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torch_cmawm.core.products import add_product, product
+
 # The least σ (its inverse is the greatest), and the least ratio of two standard deviations.
 LIMITS = {torch.float64: (1e-100, 1e-40), torch.float32: (1e-16, 1e-12)}
 RESCALE_EVERY = 32
@@ -25,7 +27,7 @@ def make_factor(scales: Tensor, diagonal: bool) -> Tensor:
 
 def transform(factor: Tensor, z: Tensor) -> Tensor:
     """y = C^½ z."""
-    return z * factor if is_diagonal(factor) else torch.bmm(z, factor)
+    return z * factor if is_diagonal(factor) else product(z, factor)
 
 
 def whiten(factor: Tensor, y: Tensor) -> Tensor:
@@ -58,10 +60,10 @@ def rank_one_update(
         scales = scales * torch.addcmul(one, rate, u.square()).sqrt_()
         return factor * scales, path / scales
     column = u.mT
-    root = torch.addcmul(one, rate, torch.bmm(u, column)).sqrt_()
+    root = torch.addcmul(one, rate, product(u, column)).sqrt_()
     bent = column * (rate / (root + 1))
-    path = torch.addcmul(path, u, torch.bmm(path, bent).div_(root), value=-1)
-    factor = torch.addcmul(factor, bent, torch.bmm(u, factor)).mul_(scales.mT)
+    path = torch.addcmul(path, u, product(path, bent).div_(root), value=-1)
+    factor = torch.addcmul(factor, bent, product(u, factor)).mul_(scales.mT)
     return factor, path.div_(scales)
 
 
@@ -77,9 +79,9 @@ def add_outer_products(
 ) -> Tensor:
     """keep K + c_μ Σ_i weights_i rows_iᵀ rows_i + c_1 pathᵀ path. `columns` is rowsᵀ."""
     if is_diagonal(k):
-        grown = torch.baddbmm(k, weights, rows.square(), beta=keep, alpha=c_mu)
+        grown = add_product(k, weights, rows.square(), beta=keep, alpha=c_mu)
         return grown.addcmul_(path, path, value=c_1)
-    grown = torch.baddbmm(k, columns * weights, rows, beta=keep, alpha=c_mu)
+    grown = add_product(k, columns * weights, rows, beta=keep, alpha=c_mu)
     return grown.addcmul_(path.mT, path, value=c_1)
 
 
@@ -99,10 +101,10 @@ def absorb(
         root.mul_(line(diagonal, boost / 2, 1).clamp_(-0.5, 0.5).exp_())
     # The learning rates keep K positive definite. Should rounding break that, skip the update.
     # CUDA may report success on NaN, so the root itself is looked at too.
-    is_sound = (root.amax((-2, -1), keepdim=True) > 0) > failed.view(-1, 1, 1)
-    root = torch.where(is_sound, root, identity)
+    is_broken = (root.amax((-2, -1), keepdim=True) > 0) <= failed.view(-1, 1, 1)
+    root = torch.where(is_broken, identity, root)
     path = torch.linalg.solve_triangular(root, path, upper=True, left=False)
-    return torch.bmm(root, factor), path
+    return product(root, factor), path
 
 
 def line(x: Tensor, slope: float, root: float) -> Tensor:

@@ -21,9 +21,17 @@ def quantile(probability: float) -> float:
     return -NormalDist().inv_cdf(max(probability, 1e-300))
 
 
-def correct_edges(domain: Domain, mean: Tensor, a: Tensor, spread: Tensor, alpha: float) -> Tensor:
-    """Case of smallest or largest integer: m moves until the midpoint is within CI_{1-2α}."""
-    reach = quantile(alpha)
+def needed_deviations(alpha: float) -> tuple[float, float]:
+    """The deviation at which a discretised mean is left with chance α: at an edge, whose one
+    neighbour gets α, and elsewhere, where each of the two gets α/2."""
+    return 0.5 / quantile(alpha), 0.5 / quantile(alpha / 2)
+
+
+def correct_edges(domain: Domain, mean: Tensor, a: Tensor, spread: Tensor, reach: float) -> Tensor:
+    """Case of smallest or largest integer: m moves until the midpoint is within CI_{1-2α}.
+
+    `reach` is the `quantile` of α.
+    """
     return mean.clamp(
         torch.addcmul(domain.first_midpoint, a, spread, value=-reach),
         torch.addcmul(domain.last_midpoint, a, spread, value=reach),
@@ -56,26 +64,26 @@ def _upper_quantiles(probabilities: Tensor) -> Tensor:
     return torch.special.ndtri(probabilities).neg_()
 
 
-def needed_deviations(alpha: float) -> tuple[float, float]:
-    """The deviation at which a discretised mean is left with chance α: at an edge, whose one
-    neighbour gets α, and elsewhere, where each of the two gets α/2."""
-    return 0.5 / quantile(alpha), 0.5 / quantile(alpha / 2)
-
-
 def is_on_an_edge(domain: Domain, parent: Tensor) -> Tensor:
     return parent.clamp(domain.first_midpoint, domain.last_midpoint) != parent
 
 
 def correct_without_moving(
-    domain: Domain, mean: Tensor, parent: Tensor, a: Tensor, spread: Tensor, alpha: float
+    domain: Domain,
+    mean: Tensor,
+    parent: Tensor,
+    a: Tensor,
+    spread: Tensor,
+    needs: tuple[float, float],
 ) -> Tensor:
     """Margin correction with discretised mean vector: only A changes.
 
     At an edge A is set so that the chance is exactly α, as in the authors' code. With the
     printed rule, under which it only grows, C degenerates. Until the first success the mean is
     the start as given, which may be off its value, or on a midpoint, where no A gives α.
+    `needs` are the `needed_deviations`.
     """
-    edge, (at_an_edge, elsewhere) = is_on_an_edge(domain, parent), needed_deviations(alpha)
+    edge, (at_an_edge, elsewhere) = is_on_an_edge(domain, parent), needs
     deviation = torch.full_like(parent, elsewhere).masked_fill_(edge, at_an_edge)
     inward = torch.where(parent == domain.low, mean - parent, parent - mean)
     distance = torch.where(edge, -inward, inward.abs()).add_(0.5)

@@ -35,7 +35,7 @@ def one_plus_one_reasons(
 def population_reasons(
     constants: population.Constants, state: population.State, initial_spread: Tensor
 ) -> list[str | None]:
-    domain, history = constants.domain, population.trimmed(constants, state).history
+    domain, history = constants.domain, state.history
     seen = history[..., : state.generation].nan_to_num(math.inf, math.inf, -math.inf)
     history = torch.cat((seen, history[..., state.generation :]), -1)  # NaN is now only "not yet"
     spread = _continuous_spread(domain, state)

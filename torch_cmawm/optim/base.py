@@ -37,6 +37,7 @@ class MarginOptimizer(Optimizer):
         dtype: torch.dtype | None,
         variant: str,
         fused: bool,
+        capturable: bool,
     ) -> None:
         sigma = arguments.positive("sigma", sigma)
         self._margin = None if margin is None else arguments.positive("margin", margin, below=0.5)
@@ -47,7 +48,7 @@ class MarginOptimizer(Optimizer):
         self._seed = None if seed is None else arguments.seed(seed)
         super().__init__(_own_groups(params), {"sigma": sigma})
         self._coordinates = coordinates = Coordinates(self.param_groups, batched, dtype)
-        self._kind = engine_class(coordinates, fused)
+        self._kind = engine_class(coordinates, fused, capturable)
         self._diagonal, self._maximize = covariance == "diagonal", maximize
         if not self._diagonal:
             _check_memory(coordinates)
@@ -133,7 +134,7 @@ class MarginOptimizer(Optimizer):
     @property
     def mean(self) -> Tensor:
         """The mean of the distribution, (N,) or (R, N). It need not be a valid candidate."""
-        return self._public(self._coordinates.position(self._engine.state.mean)[:, 0])
+        return self._public(self._coordinates.position(self._engine.tensors.mean)[:, 0])
 
     def stop_reason(self) -> Any:
         """`None`, or why more generations are useless; a list when batched. A reason, once given,

@@ -20,7 +20,7 @@ class Engine:
     `algorithm` is `"population"` or `"one_plus_one"`. Values are always minimised.
     """
 
-    streams: Any = None  # the state of the fused path's random numbers
+    streams: Any = None  # the state of a path's own random numbers: (R, 4) int64
 
     def __init__(
         self, algorithm: str, constants: Any, coordinates: Coordinates, generator: torch.Generator
@@ -37,9 +37,18 @@ class Engine:
         return one_plus_one if self.is_elitist else population
 
     def start(self, mean: Tensor, sigma: Tensor, factor: Tensor) -> "Engine":
-        noise = [self.normal(1)] if self.is_elitist else []
-        self.state: Any = self.core.start(self.constants, mean, sigma, factor, *noise)
+        self.state: Any = self._first_state(mean, sigma, factor)
         return self
+
+    def _first_state(self, mean: Tensor, sigma: Tensor, factor: Tensor) -> Any:
+        noise = [self.normal(1)] if self.is_elitist else []
+        return self.core.start(self.constants, mean, sigma, factor, *noise)
+
+    def _new_streams(self) -> Tensor:
+        generator, shape = self.generator, (self.coordinates.runs, 4)
+        return torch.randint(
+            -(2**63), 2**63 - 1, shape, generator=generator, device=generator.device
+        )
 
     def normal(self, count: int) -> Tensor:
         c = self.coordinates
@@ -62,12 +71,17 @@ class Engine:
     def is_asked(self) -> bool:
         return self.pending is not None
 
+    @property
+    def tensors(self) -> Any:
+        """The state, for reading its tensors without waiting for the device."""
+        return self.state
+
     def best(self) -> Tensor:
         """(R, 1, N), in the core's coordinates."""
-        return self.state.best
+        return self.tensors.best
 
     def best_values(self) -> Tensor:
-        return self.state.best_value.flatten().clone()
+        return self.tensors.best_value.flatten().clone()
 
     def ask(self, is_batched: bool = True) -> Tensor:
         """(R, λ, N) or (λ, N), in the users' units."""
@@ -83,6 +97,9 @@ class Engine:
 
     def tell(self, values: Any) -> None:
         """`values` has R × λ elements."""
+        self.state, self.pending = self._updated(self.state, self.pending, values), None
+
+    def _updated(self, state: Any, sample: Any, values: Tensor) -> Any:
         with self.exactly():
             runs, dtype = self.coordinates.runs, self.coordinates.dtype
             if runs * self.size > 1:  # one value broadcasts as it is
@@ -90,15 +107,14 @@ class Engine:
             if self.is_elitist:
                 values = values if values.dtype == dtype else values.to(dtype)
                 values = values.nan_to_num(math.inf, math.inf, -math.inf)
-            self.state = self.core.update(self.constants, self.state, self.pending, values)
-        self.pending = None
+            return self.core.update(self.constants, state, sample, values)
 
     def saved(self) -> tuple[Any, Any]:
         """The state and the pending sample, as format 1 has them."""
-        if self.is_elitist:
-            return self.state, self.pending
-        pending = self.pending and self.pending._replace(step=None)
-        return population.trimmed(self.constants, self.state), pending
+        pending = self.pending
+        if pending is not None and not self.is_elitist:
+            pending = pending._replace(step=None)
+        return self.state, pending
 
     def blank_sample(self) -> Any:
         """One of the shapes and types that are saved."""
@@ -107,7 +123,9 @@ class Engine:
             blank = self.core.sample(self.constants, self.state, z)
         return blank if self.is_elitist else blank._replace(step=None)
 
-    def restore(self, state: Any, pending: Any) -> None:
+    def restore(self, state: Any, pending: Any, streams: Tensor | None) -> None:
+        if self.streams is not None:  # which the generator seeds, if the saving path had none
+            self.streams = streams
         if pending is not None and not self.is_elitist:
             with self.exactly():
                 pending = population.retrace(state, pending.z, pending.x)
@@ -125,8 +143,15 @@ class Engine:
         return list(self.given_reasons)
 
 
-def engine_class(coordinates: Coordinates, fused: Any) -> type[Engine]:
+def engine_class(coordinates: Coordinates, fused: Any, capturable: Any = False) -> type[Engine]:
     arguments.one_of("fused", fused, (False, True))
+    arguments.one_of("capturable", capturable, (False, True))
+    if fused and capturable:
+        raise ValueError("fused=True runs outside torch, so it cannot be capturable=True as well")
+    if capturable:
+        from torch_cmawm.optim.capturable_engine import CapturableEngine
+
+        return CapturableEngine
     if not fused:
         return Engine
     from torch_cmawm.optim.fused_engine import FusedEngine, check_fusable

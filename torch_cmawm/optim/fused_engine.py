@@ -49,7 +49,7 @@ class FusedEngine(Engine):
         self._drawn = np.zeros((runs, 3, self.size, n))
         self._weights = np.zeros(1)
         if not self.is_elitist:
-            self._weights = (constants.positive + constants.negative)[0, 0].numpy()
+            self._weights = constants.weights[:, 0, 0].sum(0).numpy()
         self._tables = [(part, table.numpy()) for part, table in coordinates.tables]
         for part, _ in self._tables:  # the kernels give ranks there, which `ask` looks up
             self._domains[:, at.LEAST, part], self._domains[:, at.MOST, part] = -math.inf, math.inf
@@ -79,12 +79,8 @@ class FusedEngine(Engine):
 
     @streams.setter
     def streams(self, saved: Tensor | None) -> None:
-        shape = (self.coordinates.runs, 4)
-        if saved is None:
-            saved = torch.randint(
-                -(2**63), 2**63 - 1, shape, generator=self.generator, device="cpu"
-            )
-        self._streams = saved.cpu().numpy().view(np.uint64).reshape(shape).copy()
+        words = self._new_streams() if saved is None else saved
+        self._streams = words.cpu().numpy().view(np.uint64).copy()
 
     @property
     def state(self) -> Any:
@@ -218,7 +214,7 @@ def _numbers(c: Any) -> at.Array:
     """Each from the field of that name, of the constants or their domain; 0 if there is none."""
     stalled = getattr(c, "stalled_alpha", c.alpha)
     known = {**vars(c.domain), **vars(c), "ours": c.steps != type(c.steps)()}
-    known |= {"reach": margin.quantile(c.alpha), "half_reach": margin.quantile(c.alpha / 2)}
+    known |= {"half_reach": margin.quantile(c.alpha / 2)}
     known |= {
         "stalled_reach": margin.quantile(stalled),
         "stalled_half_reach": margin.quantile(stalled / 2),

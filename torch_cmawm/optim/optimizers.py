@@ -30,6 +30,8 @@ class CMAESwM(MarginOptimizer):
         post_process: False leaves out the paper's rescaling for wholly discrete problems.
         fused: The same algorithm, compiled for the CPU: many times faster where N is small. It
             needs the extra `fused`, and float64.
+        capturable: Every `ask` and `tell` is the same operations on the same tensors, so that a
+            generation can be captured in a CUDA graph, or compiled with `fullgraph=True`.
 
     >>> k = torch.full((3,), 5)
     >>> optimizer = CMAESwM([{"params": [k], "bounds": (-10, 10)}], seed=0)
@@ -37,6 +39,17 @@ class CMAESwM(MarginOptimizer):
     ...     optimizer.tell((optimizer.ask() - 2).square().sum(-1))
     >>> optimizer.unflatten(optimizer.best_x)
     [tensor([2, 2, 2])]
+
+    With `capturable=True`, a function like this one can be captured or compiled whole:
+
+    >>> optimizer = CMAESwM([torch.ones(2)], capturable=True, seed=0)
+    >>> def generation():
+    ...     optimizer.tell(optimizer.ask().square().sum(-1))
+    >>> generation = torch.compile(generation, fullgraph=True)  # doctest: +SKIP
+    >>> for _ in range(100):
+    ...     generation()
+    >>> bool(optimizer.best_value < 1e-10)
+    True
     """
 
     _core = population
@@ -56,16 +69,33 @@ class CMAESwM(MarginOptimizer):
         variant: str = "default",
         post_process: bool = True,
         fused: bool = False,
+        capturable: bool = False,
     ) -> None:
         if population_size is not None:
             population_size = arguments.whole_number("population_size", population_size, 2)
         arguments.one_of("post_process", post_process, (False, True))
         super().__init__(
-            params, sigma, margin, covariance, maximize, batched, seed, dtype, variant, fused
+            params,
+            sigma,
+            margin,
+            covariance,
+            maximize,
+            batched,
+            seed,
+            dtype,
+            variant,
+            fused,
+            capturable,
         )
         domain = self._coordinates.domain
         constants = population.make_constants(
-            domain, self._variant, population_size, self._margin, self._diagonal, post_process
+            domain,
+            self._variant,
+            population_size,
+            self._margin,
+            self._diagonal,
+            post_process,
+            capturable,
         )
         self._settings.update(population_size=constants.size, post_process=post_process)
         self._start(constants)
@@ -104,15 +134,32 @@ class OnePlusOneCMAESwM(MarginOptimizer):
         post_process: bool = True,
         discretize_mean: bool = True,
         fused: bool = False,
+        capturable: bool = False,
     ) -> None:
         arguments.one_of("post_process", post_process, (False, True))
         arguments.one_of("discretize_mean", discretize_mean, (False, True))
         super().__init__(
-            params, sigma, margin, covariance, maximize, batched, seed, dtype, variant, fused
+            params,
+            sigma,
+            margin,
+            covariance,
+            maximize,
+            batched,
+            seed,
+            dtype,
+            variant,
+            fused,
+            capturable,
         )
         domain = self._coordinates.domain
         constants = one_plus_one.make_constants(
-            domain, self._variant, self._margin, self._diagonal, discretize_mean, post_process
+            domain,
+            self._variant,
+            self._margin,
+            self._diagonal,
+            discretize_mean,
+            post_process,
+            capturable,
         )
         self._settings.update(post_process=post_process, discretize_mean=discretize_mean)
         self._start(constants)

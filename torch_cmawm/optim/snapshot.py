@@ -59,10 +59,8 @@ def restore(saved: Any, settings: dict[str, Any], engine: Engine) -> None:
         reasons = [saved["reasons"][run] if "reasons" in saved else None for run in runs]
     except (LookupError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(f"state_dict is damaged: {error!r}") from error
-    engine.restore(state, pending)
     engine.generator, engine.given_reasons = generator, reasons
-    if engine.streams is not None:  # which the generator seeds, if the saving path was not fused
-        engine.streams = streams
+    engine.restore(state, pending, streams)
 
 
 def _copy(record: Any) -> dict[str, Any]:

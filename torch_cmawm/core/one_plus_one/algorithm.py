@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_cmawm.core import covariance, margin
+from torch_cmawm.core.branching import either
 from torch_cmawm.core.encoding import encode
 from torch_cmawm.core.one_plus_one import probes
 from torch_cmawm.core.one_plus_one.state import (
@@ -46,9 +47,13 @@ def start(c: Constants, mean: Tensor, sigma: Tensor, factor: Tensor, noise: Tens
 
 
 def sample(c: Constants, state: State, z: Tensor) -> Sample:
-    """v = m + σAy with y = C^½ z, and v̄ = Enc(v). The first sample is the encoded start."""
-    if state.generation == 0:
-        return Sample(z, state.mean, state.best, c.fixtures.never)
+    """The first sample is the encoded start."""
+    first = Sample(z, state.mean, state.best, c.fixtures.never)
+    return either(state.generation == 0, lambda: first, lambda: mutate(c, state, z))
+
+
+def mutate(c: Constants, state: State, z: Tensor) -> Sample:
+    """v = m + σAy with y = C^½ z, and v̄ = Enc(v)."""
     z = c.steps.direction(z, state)
     v = torch.addcmul(state.mean, state.sigma * state.a, covariance.transform(state.factor, z))
     return c.steps.candidate(c, state, z, v, c.steps.encode(c.domain, v))
@@ -56,21 +61,28 @@ def sample(c: Constants, state: State, z: Tensor) -> Sample:
 
 def update(c: Constants, state: State, new: Sample, value: Tensor) -> State:
     """One iteration, given the sample's value, which is minimised and never NaN."""
-    if state.generation == 0:
-        return correct_margin(c, state._replace(generation=1, best_value=value * c.fixtures.one))
+    learnt = either(
+        state.generation == 0,
+        lambda: state._replace(best_value=value * c.fixtures.one),
+        lambda: learn(c, state, new, value),
+    )
+    return correct_margin(c, keep_in_range(c, learnt._replace(generation=state.generation + 1)))
+
+
+def learn(c: Constants, state: State, new: Sample, value: Tensor) -> State:
+    """σ, C and m, from how the sample compares with its parent."""
     state, verdict = c.steps.review(c, state, new, c.steps.judge(c, state, value))
     state = update_step_size(c, state, verdict)
     state = c.steps.update_covariance(c, state, new.z, value, verdict)
     state = update_mean(c, state, new, value, verdict)
-    state = c.steps.plan_direction(state, c, new.z, verdict)
-    state = keep_in_range(state._replace(generation=state.generation + 1))
-    return correct_margin(c, state)
+    return c.steps.plan_direction(state, c, new.z, verdict)
 
 
 def strict_success(c: Constants, state: State, value: Tensor) -> Verdict:
     """A tie is a failure, as in the authors' code; the printed text has it a success."""
     better, worse = value < state.best_value, value > state.best_value
-    return Verdict(better, worse, ~better, better, ~better, state.a != 1)
+    failure = ~better
+    return Verdict(better, worse, failure, better, failure, better | failure, state.a != 1)
 
 
 def update_step_size(c: Constants, state: State, verdict: Verdict) -> State:
@@ -116,9 +128,9 @@ def update_mean(c: Constants, state: State, new: Sample, value: Tensor, verdict:
     )
 
 
-def keep_in_range(state: State) -> State:
+def keep_in_range(c: Constants, state: State) -> State:
     """Not in the paper, and no change to the distribution: a periodic guard against overflow."""
-    if state.generation % covariance.RESCALE_EVERY:
+    if not c.capturable and state.generation % covariance.RESCALE_EVERY:
         return state
     sigma, factor, a = covariance.rescale(state.sigma, state.factor, state.a)
     # While only failures shrink C, the path, which is measured against C, grows without end.
@@ -130,7 +142,7 @@ def correct_margin(c: Constants, state: State) -> State:
     domain = c.domain
     spread = state.sigma * covariance.deviations(state.factor)
     if domain.has_walls:
-        near_walls = margin.correct_edges(domain, state.mean, c.fixtures.one, spread, c.alpha)
+        near_walls = margin.correct_edges(domain, state.mean, c.fixtures.one, spread, c.reach)
         state = state._replace(mean=torch.where(domain.discrete, state.mean, near_walls))
     return c.steps.margin(c, state, spread) if domain.n_discrete else state
 
@@ -139,7 +151,7 @@ def widen_to_margin(c: Constants, state: State, spread: Tensor) -> State:
     mean, sigma, a = state.mean, state.sigma, state.a
     if not c.discretize_mean:
         mean, a = margin.correct_interior(c.domain, mean, a, spread, c.alpha)
-    a = margin.correct_without_moving(c.domain, mean, state.best, a, spread, c.alpha)
+    a = margin.correct_without_moving(c.domain, mean, state.best, a, spread, c.needs)
     if c.post_process:
         sigma, a = margin.post_process_integer(sigma, a)
     return state._replace(mean=mean, sigma=sigma, a=a)

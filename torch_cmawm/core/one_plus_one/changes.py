@@ -1,7 +1,6 @@
 """Our steps, in the order of their places in `algorithm.Steps`. Probes have a file of their own."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -23,7 +22,7 @@ def mirrored_direction(z: Tensor, state: State) -> Tensor:
 def accept_ties(c: Constants, state: State, value: Tensor) -> Verdict:
     """The parent drifts over plateaus. A tie is neither a success nor a failure."""
     better, worse = value < state.best_value, value > state.best_value
-    return Verdict(better, worse, worse, better, worse, state.a != 1)
+    return Verdict(better, worse, worse, better, worse, better | worse, state.a != 1)
 
 
 def discount_assisted_moves(
@@ -33,10 +32,10 @@ def discount_assisted_moves(
     back, assisted = state.best - new.x, new.probing
     if by_margin:
         assisted = assisted | back.logical_and(verdict.widened).any(-1, keepdim=True)
-    verdict = replace(
-        verdict,
+    verdict = verdict._replace(
         success=verdict.success > assisted,  # the one and not the other
         failure=verdict.failure > assisted,
+        telling=verdict.telling > assisted,
         any_gain_counts=not c.domain.n_continuous,  # or σ could never grow out of the margin
     )
     if by_probe:

@@ -1,11 +1,11 @@
 """What the (1+1) algorithm holds, and what its steps pass to each other."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
+from torch_cmawm.core.branching import Count
 from torch_cmawm.core.encoding import Domain
 
 if TYPE_CHECKING:
@@ -23,7 +23,10 @@ class Constants:
     discretize_mean: bool
     post_process: bool
     mean_is_parent: bool  # always, so that it needs no work of its own
+    capturable: bool  # every step does the same work
     alpha: float
+    reach: float  # the quantile of α
+    needs: tuple[float, float]  # the deviations that give α, at an edge and elsewhere
     stalled_alpha: float
     d_sigma: float
     p_target: float
@@ -52,7 +55,7 @@ class Fixtures(NamedTuple):
 
 
 class State(NamedTuple):
-    generation: int
+    generation: Count
     mean: Tensor  # m
     sigma: Tensor  # σ
     factor: Tensor  # F, with C = FᵀF
@@ -76,21 +79,17 @@ class Sample(NamedTuple):
     probing: Tensor
 
 
-@dataclass
-class Verdict:
+class Verdict(NamedTuple):
     """On a sample, beside its parent."""
 
     better: Tensor
     worse: Tensor
     rejected: Tensor  # the parent stays
-    success: Tensor  # this and the next are as far as they say something about σ and C
+    success: Tensor  # this and the next two are as far as they say something about σ and C
     failure: Tensor
+    telling: Tensor  # either of those two
     widened: Tensor  # the dimensions in which A was at work
     any_gain_counts: bool = False  # for σ
-
-    @cached_property
-    def telling(self) -> Tensor:
-        return self.success | self.failure
 
 
 class RankOne(NamedTuple):

@@ -79,6 +79,7 @@ def make_constants(
     diagonal: bool = False,
     discretize_mean: bool = True,
     post_process: bool = True,
+    capturable: bool = False,
 ) -> Constants:
     n = domain.n
     stalled_alpha = min(1.5 / max(domain.n_discrete, 1), 1 / 3)
@@ -97,7 +98,10 @@ def make_constants(
         discretize_mean,
         post_process and not domain.n_continuous,
         variant.least_margin and discretize_mean and not domain.has_walls,
+        capturable,
         alpha,
+        margin.quantile(alpha),
+        margin.needed_deviations(alpha),
         stalled_alpha,
         d_sigma=1 + (noisy / 10 if variant.quick_step_size else n / 2),
         p_target=0.25 if variant.quick_step_size else 2 / 11,

@@ -1,7 +1,7 @@
 """The CMA-ES with margin. `algorithm` is the paper's Algorithm 1, `changes` holds our steps, and
 `variants` says which of the two stand in each place."""
 
-from torch_cmawm.core.population.algorithm import retrace, sample, start, trimmed, update
+from torch_cmawm.core.population.algorithm import retrace, sample, start, update
 from torch_cmawm.core.population.state import Constants, Sample, State
 from torch_cmawm.core.population.variants import (
     DEFAULT,
@@ -23,6 +23,5 @@ __all__ = [
     "retrace",
     "sample",
     "start",
-    "trimmed",
     "update",
 ]

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_cmawm.core import covariance, margin
 from torch_cmawm.core.encoding import encode
 from torch_cmawm.core.population.state import Constants, Sample, State
+from torch_cmawm.core.products import add_product, product
 
 
 def start(constants: Constants, mean: Tensor, sigma: Tensor, factor: Tensor) -> State:
@@ -49,12 +50,13 @@ def update(c: Constants, state: State, new: Sample, values: Tensor) -> State:
     """One generation, given (R, 1, λ) values, which are minimised. NaN ranks last."""
     values = values.nan_to_num(math.nan, math.inf, -math.inf)  # CUDA may sort a negative NaN first
     order = values.argsort(stable=True)
-    selected, rejected = (w.scatter(-1, order, w) for w in (c.positive, c.negative))
+    by_sample = torch.empty_like(c.weights).scatter_(-1, order.expand_as(c.weights), c.weights)
+    selected, rejected = by_sample.unbind()
     mean = c.steps.centre(c.steps.move(state, new, selected), state, selected, new.x)
 
     # p_σ ← (1 - c_σ) p_σ + √(c_σ (2 - c_σ) μ_eff) Σ w_i z_{i:λ}
     gain = math.sqrt(c.c_sigma * (2 - c.c_sigma) * c.mu_eff)
-    sigma_path = torch.baddbmm(state.sigma_path, selected, new.z, beta=1 - c.c_sigma, alpha=gain)
+    sigma_path = add_product(state.sigma_path, selected, new.z, beta=1 - c.c_sigma, alpha=gain)
     length = torch.linalg.vector_norm(sigma_path, dim=-1, keepdim=True)
 
     # σ ← σ exp(c_σ / d_σ (‖p_σ‖ / E‖N(0, I)‖ - 1))
@@ -62,22 +64,22 @@ def update(c: Constants, state: State, new: Sample, values: Tensor) -> State:
     sigma = change.exp_().mul_(state.sigma)
 
     # The Heaviside function h_σ, and p_c ← (1 - c_c) p_c + h_σ √(c_c (2 - c_c) μ_eff) Σ w_i y_{i:λ}
-    warm_up = math.sqrt(1 - (1 - c.c_sigma) ** (2 * (state.generation + 1)))
+    warm_up = (1 - (1 - c.c_sigma) ** (2 * (state.generation + 1))) ** 0.5
     h = length.lt_(warm_up * (1.4 + 2 / (c.domain.n + 1)) * c.expected_norm)
     gain = math.sqrt(c.c_c * (2 - c.c_c) * c.mu_eff)
-    path = torch.baddbmm(state.path, selected * h, new.z, beta=1 - c.c_c, alpha=gain)
+    path = add_product(state.path, selected * h, new.z, beta=1 - c.c_c, alpha=gain)
 
     k = update_covariance(c, state.k, new.z, selected, rejected, path, h)
     state = state._replace(mean=mean, sigma=sigma, k=k, path=path, sigma_path=sigma_path)
-    state = keep_the_best(state._replace(generation=state.generation + 1), new.x, values)
-    if state.generation % c.gap == 0:
+    state = keep_the_best(c, state._replace(generation=state.generation + 1), new.x, values)
+    if c.gap == 1 or state.generation % c.gap == 0:
         state = refresh_factor(c, state)
     return c.steps.margin(c, state)
 
 
 def move_by_step_size(state: State, new: Sample, selected: Tensor) -> Tensor:
     """m ← m + σ Σ w_i y_{i:λ}, over the best μ."""
-    y_mean = covariance.transform(state.factor, torch.bmm(selected, new.z))
+    y_mean = covariance.transform(state.factor, product(selected, new.z))
     return torch.addcmul(state.mean, state.sigma, y_mean)
 
 
@@ -94,20 +96,15 @@ def update_covariance(
     return grown.addcmul_(h, k, value=-stall)
 
 
-def keep_the_best(state: State, x: Tensor, values: Tensor) -> State:
+def keep_the_best(c: Constants, state: State, x: Tensor, values: Tensor) -> State:
     """Not in the paper: the best candidate so far, and each generation's best value."""
     value, index = values.topk(1, largest=False)
     value = value if value.dtype == x.dtype else value.to(x.dtype)
     return state._replace(
         best=torch.where(value < state.best_value, x.take_along_dim(index, 1), state.best),
         best_value=torch.fmin(value, state.best_value),
-        history=torch.cat((value, state.history), -1),
+        history=torch.where(c.newest, value, state.history.roll(1, -1)),
     )
-
-
-def trimmed(c: Constants, state: State) -> State:
-    """The history is cut back to its length only now and then, and for whoever reads it."""
-    return state._replace(history=state.history[..., : c.memory])
 
 
 def refresh_factor(c: Constants, state: State) -> State:
@@ -115,9 +112,8 @@ def refresh_factor(c: Constants, state: State) -> State:
     k = state.k if c.unlinked is None else state.k.masked_fill(c.unlinked, 0.0)
     factor, path = covariance.absorb(state.factor, state.path, k, c.boost, c.identity)
     sigma, a = covariance.limit_step_size(state.sigma), state.a
-    if state.generation % covariance.RESCALE_EVERY < c.gap <= state.generation - 1:
+    if c.capturable or state.generation % covariance.RESCALE_EVERY < c.gap < state.generation:
         sigma, factor, a = covariance.rescale(sigma, factor, a)
-        state = trimmed(c, state)
     deviations = covariance.deviations(factor)
     return state._replace(
         sigma=sigma, factor=factor, k=c.identity, deviations=deviations, a=a, path=path
@@ -128,7 +124,7 @@ def correct_margin(c: Constants, state: State) -> State:
     """The margin correction and, where all dimensions are discrete, the post-process."""
     domain, mean, sigma, a = c.domain, state.mean, state.sigma, state.a
     spread = sigma * state.deviations
-    mean = margin.correct_edges(domain, mean, a, spread, c.alpha)
+    mean = margin.correct_edges(domain, mean, a, spread, c.reach)
     if domain.n_discrete and not domain.all_binary:
         mean, a = margin.correct_interior(domain, mean, a, spread, c.alpha)
     if c.post_process and domain.all_binary:

@@ -6,17 +6,18 @@ from torch import Tensor
 
 from torch_cmawm.core import margin
 from torch_cmawm.core.population.state import Constants, Sample, State
+from torch_cmawm.core.products import add_product
 
 
 def move_as_sampled(state: State, new: Sample, selected: Tensor) -> Tensor:
     """The mean moves as far as the samples did: by σA."""
-    return torch.baddbmm(state.mean, selected, new.step)
+    return add_product(state.mean, selected, new.step)
 
 
 def centre_on_selected(mean: Tensor, state: State, selected: Tensor, x: Tensor) -> Tensor:
     """Where A is needed, the mean goes half way to the values that were selected."""
     # The product is of offsets: with TF32, a GPU would round a coordinate of 3001 to 3002.
-    return torch.where(state.a > 1, torch.baddbmm(mean, selected, x - mean, alpha=0.5), mean)
+    return torch.where(state.a > 1, add_product(mean, selected, x - mean, alpha=0.5), mean)
 
 
 def least_margin(c: Constants, state: State) -> State:
@@ -25,7 +26,7 @@ def least_margin(c: Constants, state: State) -> State:
     spread = sigma * state.deviations
     if domain.n_discrete:
         a = (c.needed / spread).clamp_(min=1)
-    mean = margin.correct_edges(domain, state.mean, a, spread, c.alpha)
+    mean = margin.correct_edges(domain, state.mean, a, spread, c.reach)
     if c.post_process:
         sigma, a = margin.post_process_integer(sigma, a)
     return state._replace(mean=mean, sigma=sigma, a=a)

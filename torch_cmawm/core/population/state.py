@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
+from torch_cmawm.core.branching import Count
 from torch_cmawm.core.encoding import Domain
 
 if TYPE_CHECKING:
@@ -16,11 +17,12 @@ class Constants:
     domain: Domain
     steps: "Steps"
     post_process: bool
+    capturable: bool  # every generation does the same work
     size: int  # λ
     alpha: float
+    reach: float  # the quantile of α
     integer_alpha: float  # for dimensions with more than two values
-    positive: Tensor  # the weights of the best μ, (R, 1, λ) by rank
-    negative: Tensor  # the others
+    weights: Tensor  # (2, R, 1, λ) by rank: those of the best μ, and the rest's negative ones
     weight_sum: float
     mu_eff: float
     c_sigma: float
@@ -36,10 +38,15 @@ class Constants:
     boost: float
     gap: int  # generations between updates of the factor
     memory: int  # generations of values kept for `stopping`
+    newest: Tensor  # marks that place in the history
+
+    @property
+    def positive(self) -> Tensor:
+        return self.weights[0]
 
 
 class State(NamedTuple):
-    generation: int
+    generation: Count
     mean: Tensor  # m
     sigma: Tensor  # σ
     factor: Tensor  # F, with C = FᵀKF; samples are drawn from FᵀF
@@ -50,7 +57,7 @@ class State(NamedTuple):
     sigma_path: Tensor  # p_σ
     best: Tensor
     best_value: Tensor
-    history: Tensor  # the best value of each of the latest generations, newest first; see `trimmed`
+    history: Tensor  # the best value of each of the latest generations, newest first
 
 
 class Sample(NamedTuple):

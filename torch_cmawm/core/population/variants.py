@@ -51,6 +51,7 @@ def make_constants(
     alpha: float | None = None,
     diagonal: bool = False,
     post_process: bool = True,
+    capturable: bool = False,
 ) -> Constants:
     """The defaults of Hansen's tutorial (2016); a diagonal learns faster (Ros and Hansen 2008)."""
     n = domain.n
@@ -84,15 +85,18 @@ def make_constants(
     for_bits, for_others = (margin.needed_deviations(each)[1] for each in (alpha, integer_alpha))
     needed = (domain.discrete.to(low.dtype) * for_others).masked_fill_(domain.two_valued, for_bits)
     by_rank = low.new_tensor(weights).expand(len(low), 1, size)
+    memory = min(150 + 60 * n // size, 3000)
+    is_lazy = variant.lazy and not diagonal and not capturable
     return Constants(
         domain,
         _steps(domain, variant),
         post_process and not domain.n_continuous,
+        capturable,
         size,
         alpha,
+        margin.quantile(alpha),
         integer_alpha,
-        positive=by_rank.clamp(min=0),
-        negative=by_rank.clamp(max=0),
+        weights=torch.stack((by_rank.clamp(min=0), by_rank.clamp(max=0))),
         identity=torch.ones_like(low) if diagonal else torch.diag_embed(torch.ones_like(low[:, 0])),
         needed=needed,
         tiny=low.new_tensor(1e-12),
@@ -107,6 +111,7 @@ def make_constants(
         unlinked=unlinked,
         boost=faster - 1 if variant.fast_diagonal and not diagonal else 0,
         # Within this gap, not even the worst negative updates can make K indefinite.
-        gap=max(1, int(0.9 / (n * (c_1 + c_mu)))) if variant.lazy and not diagonal else 1,
-        memory=min(150 + 60 * n // size, 3000),
+        gap=max(1, int(0.9 / (n * (c_1 + c_mu)))) if is_lazy else 1,
+        memory=memory,
+        newest=torch.arange(memory, device=low.device) == 0,
     )

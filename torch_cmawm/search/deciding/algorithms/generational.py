@@ -72,9 +72,7 @@ class Generational:
         constants, core = self._constants, self._core
         z = covariance.whiten(core.factor, (v - core.mean) / (core.sigma * core.a))
         sample = population.retrace(core, covariance.shorten(z), encode(constants.domain, v))
-        self._core = population.trimmed(
-            constants, population.update(constants, core, sample, as_row(losses))
-        )
+        self._core = population.update(constants, core, sample, as_row(losses))
         if stopping.population_reasons(constants, self._core, INITIAL_SIGMA * self._scales)[0]:
             self._restart(np.random.default_rng([self._seed, number]).random(len(self.layout)))
 
