@@ -1,8 +1,8 @@
-"""The time to 1e-10, and of a generation, beside modcma's C++ core; and operation counts.
+"""The time to 1e-10, and of a generation, beside modcma's C++ core.
 
 Half the dimensions are integers, all lie in [-10, 10], the optimum is shifted at random, the start
 is in [1, 3] and σ = 1. The function is in NumPy, and we score a population in one call. A time
-includes building the optimizer. One thread.
+is CPU time on one thread, and includes building the optimizer. Ours and the peers take turns.
 """
 
 import functools
@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.results import command_line, geometric_mean, run_jobs
 from benchmarks.tables import print_table
@@ -90,7 +89,8 @@ BUILDERS = {**PEERS, **OURS}
 
 def to_target(who: str, name: str, n: int, seed: int) -> list[float]:
     """Seconds and evaluations; infinite if it has not arrived after N / 40 seconds."""
-    problem, evaluations, began = Problem(name, n, seed), 0, time.perf_counter()
+    problem, evaluations = Problem(name, n, seed), 0
+    began, deadline = time.process_time(), time.perf_counter() + max(n / 40, 0.5)
     if who == "minimize, fused":
         options = {"max_evals": 10**6, "target": TARGET, "seed": seed, "fused": True}
         evaluations = minimize(lambda x: problem(x.numpy()), problem.groups(), **options).evals
@@ -99,9 +99,9 @@ def to_target(who: str, name: str, n: int, seed: int) -> list[float]:
         while least > TARGET:
             count, least = step()
             evaluations += count
-            if time.perf_counter() > began + max(n / 40, 0.5):
+            if time.perf_counter() > deadline:
                 return [np.inf, np.inf]
-    return [time.perf_counter() - began, evaluations]
+    return [time.process_time() - began, evaluations]
 
 
 def microseconds(who: str, n: int, size: int | None, seconds: float) -> float:
@@ -109,35 +109,12 @@ def microseconds(who: str, n: int, size: int | None, seconds: float) -> float:
     times, deadline = [], time.perf_counter() + seconds
     while not times or time.perf_counter() < deadline:
         step, count = BUILDERS[who](Problem("Sphere", n, 0), 0, size), 0
-        began = time.perf_counter()
-        while count < 200 and (not count or time.perf_counter() < began + 4 * seconds):
+        began, end = time.process_time(), time.perf_counter() + 4 * seconds
+        while count < 200 and (not count or time.perf_counter() < end):
             step()
             count += 1
-        times.append((time.perf_counter() - began) / count)
+        times.append((time.process_time() - began) / count)
     return 1e6 * min(times)
-
-
-def operations(kind: Any) -> float:
-    """Of `ask` and `tell` at N = 20, as dispatched, views included: the mean of 96 generations."""
-
-    class Counter(TorchDispatchMode):
-        count = 0
-
-        def __torch_dispatch__(
-            self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-        ) -> Any:
-            self.count += 1
-            return function(*args, **(kwargs or {}))
-
-    optimizer, counter = kind(Problem("Sphere", 20, 0).groups(), seed=0), Counter()
-    for generation in range(128):
-        counter.count *= generation != 32
-        with counter:
-            x = optimizer.ask()
-        values = x.square().sum(-1)
-        with counter:
-            optimizer.tell(values)
-    return counter.count / 96
 
 
 def start_up() -> float:
@@ -192,10 +169,6 @@ def main(argv: list[str] | None = None) -> None:
                 ]
             )
     print_table("µs a generation", ["Optimizer", "N, λ", "modcma", "fused", "torch"], rows)
-    print(
-        "Operations a generation:",
-        *(f"{k.__name__} {operations(k):.1f}" for k in (CMAESwM, OnePlusOneCMAESwM)),
-    )
     print(f"Start-up of the fused path, once compiled: {start_up():.2f} s")
 
 

@@ -25,7 +25,7 @@ def quick(name):
         ("nas", "SphereInt to 1e-6", 1),
         ("mixint", "pycma", 0),
         ("speed", "Exponent", 0),
-        ("fused", "Operations a generation", 0),
+        ("fused", "Start-up of the fused path", 0),
         ("command", "By hand", 0),
         ("compress", "uniform bits", 1),
         ("mnist1d", "fixed CNN", 0),

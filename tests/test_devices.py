@@ -25,7 +25,8 @@ combinations = pytest.mark.parametrize(
 # torch's docs name none of these as waiting for the host on CUDA, no result's shape depends on
 # values, and `index` checks its integers inside the kernel. Check a new one before adding it.
 AUDITED = """
-    argsort fmin lerp logical_and pow roll empty_like le unbind take_along_dim topk view
+    argsort empty_like expand fmin le lerp logical_and normal pow roll unbind
+    take_along_dim topk view
     __and __or _to_copy abs add addcdiv addcmul all amax amin any baddbmm bitwise_not bmm cat
     ceil clamp constant_pad_nd copy diagonal div eq erfc exp expand_as eye full_like gather ge
     gt index isnan linalg_cholesky_ex linalg_solve_triangular linalg_vector_norm lt mT masked_fill

@@ -25,9 +25,9 @@ def make_factor(scales: Tensor, diagonal: bool) -> Tensor:
     return scales.clone() if diagonal else torch.diag_embed(scales[:, 0])
 
 
-def transform(factor: Tensor, z: Tensor) -> Tensor:
+def transform(factor: Tensor, z: Tensor, out: Tensor | None = None) -> Tensor:
     """y = C^½ z."""
-    return z * factor if is_diagonal(factor) else product(z, factor)
+    return torch.mul(z, factor, out=out) if is_diagonal(factor) else product(z, factor, out)
 
 
 def whiten(factor: Tensor, y: Tensor) -> Tensor:
@@ -73,15 +73,15 @@ def add_outer_products(
     c_mu: float,
     weights: Tensor,
     rows: Tensor,
-    columns: Tensor,
     c_1: float,
     path: Tensor,
+    scratch: Tensor | None,
 ) -> Tensor:
-    """keep K + c_μ Σ_i weights_i rows_iᵀ rows_i + c_1 pathᵀ path. `columns` is rowsᵀ."""
+    """keep K + c_μ Σ_i weights_i rows_iᵀ rows_i + c_1 pathᵀ path."""
     if is_diagonal(k):
-        grown = add_product(k, weights, rows.square(), beta=keep, alpha=c_mu)
+        grown = add_product(k, weights, torch.mul(rows, rows, out=scratch), beta=keep, alpha=c_mu)
         return grown.addcmul_(path, path, value=c_1)
-    grown = add_product(k, columns * weights, rows, beta=keep, alpha=c_mu)
+    grown = add_product(k, rows.mT * weights, rows, beta=keep, alpha=c_mu)
     return grown.addcmul_(path.mT, path, value=c_1)
 
 

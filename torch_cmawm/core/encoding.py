@@ -47,17 +47,17 @@ def make_domain(low: Tensor, high: Tensor, discrete: Tensor, device: torch.devic
     )
 
 
-def encode(domain: Domain, v: Tensor) -> Tensor:
+def encode(domain: Domain, v: Tensor, out: Tensor | None = None) -> Tensor:
     """v̄ = Enc(v): the nearest allowed value, and the lower one from a midpoint."""
     if not domain.n_discrete:
-        return v.clamp(domain.low, domain.high)
-    nearest = (v - 0.5).ceil_()
+        return torch.clamp(v, domain.low, domain.high, out=out)
+    nearest = torch.sub(v, 0.5, out=out).ceil_()
     return torch.where(domain.discrete, nearest, v, out=nearest).clamp_(domain.low, domain.high)
 
 
-def encode_spread(domain: Domain, v: Tensor) -> Tensor:
+def encode_spread(domain: Domain, v: Tensor, out: Tensor | None = None) -> Tensor:
     """`encode` in one operation less, for samples that a margin keeps off the midpoints."""
     if not domain.n_discrete:
-        return encode(domain, v)
-    nearest = v.round()
+        return encode(domain, v, out)
+    nearest = torch.round(v, out=out)
     return torch.where(domain.discrete, nearest, v, out=nearest).clamp_(domain.low, domain.high)

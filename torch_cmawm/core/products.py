@@ -12,11 +12,11 @@ def _is_fusable(rows: Tensor) -> bool:
     return torch.compiler.is_compiling() and rows.shape[-2] == 1
 
 
-def product(rows: Tensor, matrix: Tensor) -> Tensor:
+def product(rows: Tensor, matrix: Tensor, out: Tensor | None = None) -> Tensor:
     """`torch.bmm`."""
     if _is_fusable(rows):
-        return (rows.mT * matrix).sum(-2, keepdim=True)
-    return torch.bmm(rows, matrix)
+        return torch.sum(rows.mT * matrix, -2, keepdim=True, out=out)
+    return torch.bmm(rows, matrix, out=out)
 
 
 def add_product(

@@ -8,18 +8,24 @@ from typing import Any
 import numba
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_UNSEEN: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # by Python
 _SOURCES = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
 
 
 def step(function: Callable[..., Any]) -> Any:
-    """A part of a kernel."""
-    unseen: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # by Python
-    return numba.njit(**_OPTIONS, **unseen)(function)
+    """A part of a kernel. It can allocate nothing, so it need not count references to its arrays:
+    those atomic operations would cost more than the arithmetic of a small run."""
+    return numba.njit(**_OPTIONS, **_UNSEEN, _nrt=False)(function)
+
+
+def allocating_step(function: Callable[..., Any]) -> Any:
+    """A part of a kernel that makes arrays, or calls `np.dot`."""
+    return numba.njit(**_OPTIONS, **_UNSEEN, _nrt=True)(function)
 
 
 def reduction(function: Callable[..., Any]) -> Any:
     """A sum whose terms may be added in any order, so that it is vectorised."""
-    return numba.njit(**_OPTIONS, fastmath={"reassoc", "contract"})(function)
+    return numba.njit(**_OPTIONS, _nrt=False, fastmath={"reassoc", "contract"})(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -7,7 +7,7 @@ import torch
 
 from torch_cmawm.core.covariance import LIMITS
 from torch_cmawm.fused import layout as at
-from torch_cmawm.fused.compiling import reduction, step
+from torch_cmawm.fused.compiling import allocating_step, reduction, step
 from torch_cmawm.fused.encoding import clamp
 from torch_cmawm.fused.layout import Array
 
@@ -26,24 +26,40 @@ def dot(first: Array, second: Array) -> float:
 @step
 def transform(factor: Array, z: Array, y: Array) -> None:
     """y = C^½ z, for one z."""
-    for j in range(len(z)):
+    n = len(z)
+    for j in range(n):
         y[j] = z[j] * factor[0, j] if len(factor) == 1 else 0.0
-    for i in range(len(factor) if len(factor) > 1 else 0):
-        own = z[i]
-        for j in range(len(z)):
-            y[j] += own * factor[i, j]
+    if len(factor) == 1:
+        return
+    for i in range(0, n - 3, 4):  # four rows at a time, which spares loads and stores of y
+        first, second, third, fourth = factor[i], factor[i + 1], factor[i + 2], factor[i + 3]
+        a, b, c, d = z[i], z[i + 1], z[i + 2], z[i + 3]
+        for j in range(n):
+            y[j] = y[j] + a * first[j] + b * second[j] + c * third[j] + d * fourth[j]
+    for i in range(n - n % 4, n):
+        own, row = z[i], factor[i]
+        for j in range(n):
+            y[j] += own * row[j]
 
 
 @step
 def deviations(factor: Array, out: Array) -> None:
     """√⟨C⟩_j for each dimension j."""
-    for j in range(len(out)):
-        out[j] = 0.0
-    for i in range(len(factor)):
-        for j in range(len(out)):
-            out[j] += factor[i, j] * factor[i, j]
-    for j in range(len(out)):
-        out[j] = math.sqrt(out[j]) if len(factor) > 1 else factor[0, j]
+    n = len(out)
+    for j in range(n):
+        out[j] = factor[0, j] if len(factor) == 1 else 0.0
+    if len(factor) == 1:
+        return
+    for i in range(0, n - 3, 4):
+        a, b, c, d = factor[i], factor[i + 1], factor[i + 2], factor[i + 3]
+        for j in range(n):
+            out[j] = out[j] + a[j] * a[j] + b[j] * b[j] + c[j] * c[j] + d[j] * d[j]
+    for i in range(n - n % 4, n):
+        row = factor[i]
+        for j in range(n):
+            out[j] += row[j] * row[j]
+    for j in range(n):
+        out[j] = math.sqrt(out[j])
 
 
 @step
@@ -61,10 +77,10 @@ def rank_one_update(factor: Array, vectors: Array, u: Array, rate: float) -> Non
     along = dot(path, u) * bend / root
     transform(factor, u, y)
     for i in range(len(u)):
-        bent, scale = u[i] * bend, scales[i]
+        bent, scale, row = u[i] * bend, scales[i], factor[i]
         path[i] = (path[i] - u[i] * along) / scale
         for j in range(len(u)):
-            factor[i, j] = (factor[i, j] + bent * y[j]) * scale
+            row[j] = (row[j] + bent * y[j]) * scale
 
 
 @step
@@ -94,7 +110,7 @@ def make_identity(k: Array) -> None:
             k[i, j] = 1.0 if i == j or len(k) == 1 else 0.0
 
 
-@step
+@allocating_step
 def absorb(factor: Array, vectors: Array, k: Array, boost: float) -> None:
     """C ← FᵀKF, with the diagonal of K learnt 1 + `boost` times as fast. K is left the identity."""
     path, faster, n = vectors[at.PATH], vectors[at.WORK], k.shape[1]

@@ -19,7 +19,6 @@ from torch_cmawm.fused.random import fill_normal
 def sample(
     first: int,
     last: int,
-    out: Array,
     streams: Any,
     c: Array,
     domains: Array,
@@ -27,6 +26,7 @@ def sample(
     vectors: Array,
     matrices: Array,
     drawn: Array,
+    out: Array,
 ) -> None:
     """v = m + σAy with y = C^½ z, and v̄ = Enc(v). The first sample is the encoded start."""
     for run in range(first, last):
@@ -42,7 +42,7 @@ def sample(
             x[j] = encode(domain, j, v[j])
         may_probe = c[at.OURS] != 0 and c[at.N_DISCRETE] != 0 and not is_first
         numbers[at.PROBING] = may_probe and _probe_if_due(domain, own, v, x)
-        candidates(domain, drawn[run, at.X], out[run])
+        candidates(domain, drawn[run, at.X], out[run : run + 1])
 
 
 @step
@@ -68,7 +68,6 @@ def _probe_if_due(domain: Array, own: Array, v: Array, x: Array) -> bool:
 def update(
     first: int,
     last: int,
-    values: Array,
     weights: Array,
     histories: Array,
     c: Array,
@@ -77,6 +76,7 @@ def update(
     vectors: Array,
     matrices: Array,
     drawn: Array,
+    values: Array,
 ) -> None:
     """One iteration. `weights` is unused: both algorithms are called alike."""
     for run in range(first, last):

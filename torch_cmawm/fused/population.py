@@ -9,7 +9,7 @@ import numpy as np
 from torch_cmawm.core.covariance import RESCALE_EVERY
 from torch_cmawm.fused import covariance, margin
 from torch_cmawm.fused import layout as at
-from torch_cmawm.fused.compiling import kernel, step
+from torch_cmawm.fused.compiling import allocating_step, kernel, step
 from torch_cmawm.fused.covariance import dot
 from torch_cmawm.fused.encoding import candidates, clamp, encode
 from torch_cmawm.fused.layout import Array
@@ -20,7 +20,6 @@ from torch_cmawm.fused.random import fill_normal
 def sample(
     first: int,
     last: int,
-    out: Array,
     streams: Any,
     c: Array,
     domains: Array,
@@ -28,6 +27,7 @@ def sample(
     vectors: Array,
     matrices: Array,
     drawn: Array,
+    out: Array,
 ) -> None:
     """v = m + σAy with y = C^½ z, and v̄ = Enc(v)."""
     for run in range(first, last):
@@ -48,14 +48,13 @@ def sample(
             for j in range(z.shape[1]):
                 steps[i, j] *= sigma * own[at.A, j]
                 x[i, j] = encode(domain, j, own[at.MEAN, j] + steps[i, j])
-        candidates(domain, x, out[run])
+        candidates(domain, x, out[run * len(x) : (run + 1) * len(x)])
 
 
 @kernel
 def update(
     first: int,
     last: int,
-    values: Array,
     weights: Array,
     histories: Array,
     c: Array,
@@ -64,6 +63,7 @@ def update(
     vectors: Array,
     matrices: Array,
     drawn: Array,
+    values: Array,
 ) -> None:
     """One generation. `matrices` holds F and K."""
     for run in range(first, last):
@@ -81,7 +81,7 @@ def update(
         _correct_margin(c, domains[run], numbers, own)
 
 
-@step
+@allocating_step
 def _ranking(values: Array) -> Any:
     """A stable merge sort's order, with NaN last."""
     count, width = len(values), 1
@@ -146,7 +146,7 @@ def _update_paths_and_step_size(
     return bool(h)
 
 
-@step
+@allocating_step
 def _update_covariance(
     c: Array, k: Array, drawn: Array, path: Array, weights: Array, order: Any, h: bool
 ) -> None:

@@ -14,7 +14,8 @@ from torch.optim.optimizer import ParamsT
 from torch_cmawm import arguments
 from torch_cmawm.optim import snapshot
 from torch_cmawm.optim.coordinates import Coordinates
-from torch_cmawm.optim.engine import engine_class, generator_for
+from torch_cmawm.optim.engine import generator_for
+from torch_cmawm.optim.paths import engine_class
 from torch_cmawm.optim.values import as_values
 
 _MATRICES_AT_PEAK = 7  # N×N tensors alive at once during an update
@@ -69,6 +70,8 @@ class MarginOptimizer(Optimizer):
         c = self._coordinates
         engine = self._kind(self._settings["optimizer"], constants, c, generator_for(c, self._seed))
         self._engine = engine.start(*c.initial_distribution(self._diagonal))
+        shape = (c.runs, engine.size) if c.batched else (engine.size,)
+        self._shapes = [shape, shape[:-1]] if engine.size == 1 else [shape]  # of what is told
 
     def _public(self, tensor: Tensor) -> Tensor:
         return tensor if self._coordinates.batched else tensor[0]
@@ -79,13 +82,12 @@ class MarginOptimizer(Optimizer):
 
     def tell(self, values: Any) -> None:
         """Updates the distribution from the candidates' values, (λ,) or (R, λ). NaN ranks last."""
-        c, engine = self._coordinates, self._engine
+        engine = self._engine
         if not engine.is_asked:
             raise RuntimeError("tell() was called before ask(): no candidates are waiting")
         values = engine.read(values)
-        shape = (c.runs, engine.size) if c.batched else (engine.size,)
-        if values.shape != shape and not (engine.size == 1 and values.shape == shape[:-1]):
-            raise ValueError(f"values must have shape {shape}, got {tuple(values.shape)}")
+        if values.shape not in self._shapes:
+            raise ValueError(f"values must have shape {self._shapes[0]}, got {tuple(values.shape)}")
         engine.tell(-values if self._maximize else values)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cmawm import arguments
 from torch_cmawm.core import one_plus_one, population, stopping
 from torch_cmawm.optim.coordinates import Coordinates
 from torch_cmawm.optim.values import as_values
+
+_DRAWN = torch.float32  # is drawn several times faster, and is ample for a random direction
 
 
 class Engine:
@@ -31,6 +32,7 @@ class Engine:
         self.size: int = 1 if self.is_elitist else constants.size
         self.pending: Any = None
         self.given_reasons: list[str | None] = [None] * coordinates.runs
+        self._memory: tuple[Tensor, Tensor, population.Buffers] | None = None
 
     @property
     def core(self) -> Any:
@@ -53,8 +55,7 @@ class Engine:
     def normal(self, count: int) -> Tensor:
         c = self.coordinates
         shape = (c.runs, count, c.domain.n)
-        # Single precision is drawn several times faster, and is ample for a random direction.
-        z = torch.randn(shape, generator=self.generator, dtype=torch.float32, device=c.device)
+        z = torch.randn(shape, generator=self.generator, dtype=_DRAWN, device=c.device)
         return z if c.dtype == z.dtype else z.to(c.dtype)
 
     def exactly(self) -> AbstractContextManager[Any]:
@@ -87,9 +88,23 @@ class Engine:
         """(R, λ, N) or (λ, N), in the users' units."""
         if not self.is_asked:
             with self.exactly():
-                self.pending = self.core.sample(self.constants, self.state, self.normal(self.size))
+                self.pending = self._new_sample()
         candidates = self.coordinates.candidates(self.pending.x)
         return candidates if is_batched else candidates[0]
+
+    def _new_sample(self) -> Any:
+        """A population is drawn into the memory of the one before."""
+        if self.is_elitist:
+            return one_plus_one.sample(self.constants, self.state, self.normal(1))
+        if self._memory is None:
+            like = self.state.mean.expand(-1, self.size, -1)
+            z, *others = (like.new_empty(like.shape) for _ in range(4))
+            single = z if z.dtype == _DRAWN else torch.empty_like(z, dtype=_DRAWN)
+            self._memory = single, z, population.Buffers(*others)
+        single, z, buffers = self._memory
+        single.normal_(generator=self.generator)
+        z = z if z is single else z.copy_(single)
+        return population.sample(self.constants, self.state, z, buffers)
 
     def read(self, values: Any, name: str = "values") -> Any:
         """What a user tells, in the form that `tell` takes."""
@@ -113,7 +128,7 @@ class Engine:
         """The state and the pending sample, as format 1 has them."""
         pending = self.pending
         if pending is not None and not self.is_elitist:
-            pending = pending._replace(step=None)
+            pending = pending._replace(step=None, scratch=None)
         return self.state, pending
 
     def blank_sample(self) -> Any:
@@ -136,28 +151,12 @@ class Engine:
         find: Any = (
             stopping.one_plus_one_reasons if self.is_elitist else stopping.population_reasons
         )
-        found = find(self.constants, self.state, self.coordinates.spread)
+        with torch.inference_mode():
+            found = find(self.constants, self.state, self.coordinates.spread)
         self.given_reasons = [
             old or new for old, new in zip(self.given_reasons, found, strict=True)
         ]
         return list(self.given_reasons)
-
-
-def engine_class(coordinates: Coordinates, fused: Any, capturable: Any = False) -> type[Engine]:
-    arguments.one_of("fused", fused, (False, True))
-    arguments.one_of("capturable", capturable, (False, True))
-    if fused and capturable:
-        raise ValueError("fused=True runs outside torch, so it cannot be capturable=True as well")
-    if capturable:
-        from torch_cmawm.optim.capturable_engine import CapturableEngine
-
-        return CapturableEngine
-    if not fused:
-        return Engine
-    from torch_cmawm.optim.fused_engine import FusedEngine, check_fusable
-
-    check_fusable(coordinates)
-    return FusedEngine
 
 
 def generator_for(coordinates: Coordinates, seed: int | None) -> torch.Generator:

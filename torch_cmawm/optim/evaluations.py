@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_cmawm.core.encoding import encode
 from torch_cmawm.optim.coordinates import Coordinates
 from torch_cmawm.optim.engine import Engine
+from torch_cmawm.optim.fused_engine import FusedEngine
 
 _MOST_UNREAD = 2**24  # numbers in the candidates that wait on the device
 _REMEMBERED = 6000  # candidates, where a model will be fitted to them
@@ -36,7 +37,8 @@ class Evaluations:
         self.value, self.count = math.inf, 0
         self.remembers = False
         self._recent: deque[Batch] = deque()
-        self._unread: list[tuple[Tensor, Any]] = []
+        self._n_recent = 0
+        self._unread: list[tuple[Tensor, Any]] = []  # of each call
 
     @property
     def is_over(self) -> bool:
@@ -47,27 +49,50 @@ class Evaluations:
         if (count := x.shape[0]) > self._budget - self.count:
             count = self._budget - self.count
             x = x[:count]
-        values = engine.read(self._fn(x.clone()), "fn's result")
+        values = self._call(x.clone(), count, engine)
+        # A copy, since the function may write its next result into the same memory.
+        self._unread.append((x, values.copy() if type(values) is np.ndarray else values.clone()))
+        return values
+
+    def _call(self, x: Tensor, count: int, engine: Engine) -> Any:
+        values = engine.read(self._fn(x), "fn's result")
         if values.shape != (count,):
             raise ValueError(f"fn must return shape ({count},), got {tuple(values.shape)}")
         self.count += count
-        # A copy, since the function may write its next result into the same memory.
-        self._unread.append((x, values.copy() if type(values) is np.ndarray else values.clone()))
         return values
 
     def advance(self, engine: Engine, generations: int) -> Array:
         """Returns each generation's least value."""
         size = engine.size * self.coordinates.domain.n
-        for _ in range(min(generations, _MOST_UNREAD // size + 1)):
+        generations = min(generations, _MOST_UNREAD // size + 1)
+        whole = min(generations, (self._budget - self.count) // engine.size)
+        if isinstance(engine, FusedEngine) and whole and not self.is_over:
+            return self._advance_on_the_host(engine, whole)
+        for _ in range(generations):
             if self.is_over:
                 break
             values = self.evaluate(engine.ask(is_batched=False), engine)
-            # Values that are on the host already cost nothing to look at.
-            is_there = type(values) is np.ndarray and min(values.tolist()) <= self._target
-            if is_there or self.count >= self._budget:
+            if self.count >= self._budget:
                 break
             engine.tell(values)
         return self.read().leaders
+
+    def _advance_on_the_host(self, engine: FusedEngine, generations: int) -> Array:
+        """Without torch's overhead, and only as far as the target, which costs nothing to see."""
+        size, n, target = engine.size, self.coordinates.domain.n, self._target
+        xs, told, done = np.empty((generations, size, n)), np.empty((generations, size)), 0
+        try:
+            for x in xs:
+                engine.draw(x)
+                told[done] = values = self._call(torch.from_numpy(x.copy()), size, engine)
+                done += 1
+                if min(values.tolist()) <= target:
+                    break
+                engine.tell(values)
+        finally:  # so that the best point is known, also if the function has raised
+            x = torch.from_numpy(xs[:done].reshape(-1, n))
+            batch = self._note(x, told[:done].ravel(), np.arange(0, done * size, size))
+        return batch.leaders
 
     def read(self) -> Batch:
         unread, self._unread = self._unread, []
@@ -79,18 +104,19 @@ class Evaluations:
             if isinstance(told[0], Tensor)
             else np.concatenate(told)
         )
-        values = np.where(np.isnan(joined), math.inf, joined)
-        firsts = np.cumsum([0, *map(len, told[:-1])])
-        batch = Batch(torch.cat(xs), values, np.minimum.reduceat(values, firsts))
-        if values[best := int(values.argmin())] < self.value:
-            self.x, self.value = batch.x[best].clone(), float(values[best])
+        return self._note(torch.cat(xs), joined, np.cumsum([0, *map(len, told[:-1])]))
+
+    def _note(self, x: Tensor, values: Array, firsts: NDArray[np.int_]) -> Batch:
+        """`firsts` are the rows at which the calls began."""
+        values = np.fmin(values, math.inf)
+        batch = Batch(x, values, np.minimum.reduceat(values, firsts))
+        if len(values) and values[best := int(values.argmin())] < self.value:
+            self.x, self.value = x[best].clone(), float(values[best])
         if self.remembers:
             self._recent.append(batch)
-            while (
-                sum(len(each.values) for each in self._recent) - len(self._recent[0].values)
-                > _REMEMBERED
-            ):
-                self._recent.popleft()
+            self._n_recent += len(values)
+            while self._n_recent - len(self._recent[0].values) > _REMEMBERED:
+                self._n_recent -= len(self._recent.popleft().values)
         return batch
 
     def recent(self) -> tuple[Array, Array]:

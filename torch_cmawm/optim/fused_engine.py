@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from typing import Any
@@ -18,6 +19,7 @@ from torch_cmawm.optim.engine import Engine
 from torch_cmawm.optim.fold import Shape
 
 _NO_FOLD = Shape(0, 0, 0, -math.inf, math.inf, -math.inf, math.inf, 1)  # type: ignore[arg-type]
+_FLOAT64 = np.dtype(np.float64)
 _WORK_FOR_A_THREAD = 200_000  # multiplications, beside which waking one is cheap
 
 
@@ -53,20 +55,34 @@ class FusedEngine(Engine):
         self._tables = [(part, table.numpy()) for part, table in coordinates.tables]
         for part, _ in self._tables:  # the kernels give ranks there, which `ask` looks up
             self._domains[:, at.LEAST, part], self._domains[:, at.MOST, part] = -math.inf, math.inf
+        self._streams = np.zeros((runs, 4), np.uint64)
+        self._shape = (runs * self.size, n)
         self._is_asked = False
         self._values = np.zeros((runs, self.size))
-        self._find_kernels()
 
-    def _find_kernels(self) -> None:
-        kernels = import_module(f"torch_cmawm.fused.{self.algorithm}")
-        self._sample, self._update = kernels.sample, kernels.update
+    def _bind_kernels(self) -> None:
+        """A call from Python costs as much as a small generation, so all is prepared here."""
+        kernels, runs = import_module(f"torch_cmawm.fused.{self.algorithm}"), self.coordinates.runs
+        run = (self._numbers, self._domains, self._scalars, self._vectors, self._matrices)
+        sampling = (self._streams, *run, self._drawn)
+        updating = (self._weights, self._histories, *run, self._drawn, self._values)
+        work = runs * (self.size + 3) * (self._matrices[0, 0].size + 40 * self._vectors.shape[-1])
+        self._most_threads = min(runs, work // _WORK_FOR_A_THREAD)
+
+        def bound(kernel: Any, arguments: tuple[Any, ...]) -> Callable[..., None]:
+            if self._most_threads < 2:
+                return functools.partial(kernel, 0, runs, *arguments)
+            return functools.partial(_in_threads, kernel, runs, self._most_threads, *arguments)
+
+        self._sample = bound(kernels.sample, sampling)
+        self._update = bound(kernels.update, updating)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_sample": None, "_update": None}  # a copy would compile them again
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._find_kernels()
+        self._bind_kernels()
 
     def start(self, mean: Tensor, sigma: Tensor, factor: Tensor) -> "FusedEngine":
         super().start(mean, sigma, factor)
@@ -80,7 +96,7 @@ class FusedEngine(Engine):
     @streams.setter
     def streams(self, saved: Tensor | None) -> None:
         words = self._new_streams() if saved is None else saved
-        self._streams = words.cpu().numpy().view(np.uint64).copy()
+        self._streams[:] = words.cpu().numpy().view(np.uint64)
 
     @property
     def state(self) -> Any:
@@ -88,7 +104,10 @@ class FusedEngine(Engine):
         fields |= {name: self._scalars[:, row, None, None] for row, name in enumerate(at.SCALARS)}
         fields |= {"factor": self._matrices[:, 0], "k": self._matrices[:, -1]}
         generation = int(self._scalars[0, at.GENERATION])
-        fields["history"] = np.roll(self._histories, self._turn(generation), -1)[:, None]
+        turn = self._turn(generation)
+        fields["history"] = (np.roll(self._histories, turn, -1) if turn else self._histories)[
+            :, None
+        ]
         kind = self.core.State
         return kind(generation, *(torch.from_numpy(fields[n].copy()) for n in kind._fields[1:]))
 
@@ -104,20 +123,7 @@ class FusedEngine(Engine):
         matrices = np.stack([fields[name] for name in ("factor", "k") if name in fields], 1)
         self._matrices = np.ascontiguousarray(matrices)
         self._histories = np.roll(fields["history"][:, 0], -self._turn(state.generation), -1)
-        self._run = (
-            self._numbers,
-            self._domains,
-            self._scalars,
-            self._vectors,
-            self._matrices,
-            self._drawn,
-        )
-        work = (
-            self.coordinates.runs
-            * (self.size + 3)
-            * (self._matrices[0, 0].size + 40 * len(self._vectors[0, 0]))
-        )
-        self._most_threads = min(self.coordinates.runs, work // _WORK_FOR_A_THREAD)
+        self._bind_kernels()
 
     def _turn(self, generation: int) -> int:
         """The population's history is a ring, which turns by a place in each generation."""
@@ -155,42 +161,40 @@ class FusedEngine(Engine):
     def ask(self, is_batched: bool = True) -> Tensor:
         if self._is_asked:
             return super().ask(is_batched)
-        shape = self._drawn.shape
-        out = np.empty((shape[0], shape[2], shape[3]))
-        self._call(self._sample, out, self._streams, *self._run)
+        x = np.empty(self._shape)
+        self.draw(x)
+        return torch.from_numpy(x.reshape(-1, self.size, x.shape[1]) if is_batched else x)
+
+    def draw(self, out: at.Array) -> None:
+        """A new `ask`, into a contiguous array of shape (Rλ, N)."""
+        self._sample(out)
         for part, table in self._tables:
-            out[..., part] = table[out[..., part].astype(np.intp)]
+            out[:, part] = table[out[:, part].astype(np.intp)]
         self._is_asked = True
-        return torch.from_numpy(out if is_batched else out[0])
 
     def read(self, values: Any, name: str = "values") -> Any:
-        if type(values) is Tensor and values.dtype is torch.float64 and values.is_cpu:
-            return (values.detach() if values.requires_grad else values).resolve_neg().numpy()
-        if type(values) is np.ndarray and values.dtype == np.float64:
+        if type(values) is np.ndarray and values.dtype is _FLOAT64:
             return values
+        if type(values) is Tensor and values.dtype is torch.float64 and values.is_cpu:
+            return values.numpy(force=True)
         return super().read(values, name).double().numpy()
 
     def tell(self, values: Any) -> None:
         # A copy: Numba would compile again for an array that is strided or read-only.
-        self._values[...] = values if values.ndim != 1 or self.size > 1 else values[:, None]
-        self._call(self._update, self._values, self._weights, self._histories, *self._run)
+        self._values.flat = values
+        self._update()
         self._is_asked = False
 
-    def _call(self, kernel: Any, *arguments: Any) -> None:
-        runs = self.coordinates.runs
-        if (
-            self._most_threads < 2
-            or (count := min(self._most_threads, torch.get_num_threads())) < 2
-        ):
-            kernel(0, runs, *arguments)
-            return
-        ends, pool = [runs * i // count for i in range(count + 1)], _threads(os.getpid())
-        others = [pool.submit(kernel, ends[i], ends[i + 1], *arguments) for i in range(1, count)]
-        try:
-            kernel(0, ends[1], *arguments)
-        finally:
-            for future in others:
-                future.result()
+
+def _in_threads(kernel: Any, runs: int, most: int, *arguments: Any) -> None:
+    count = min(most, torch.get_num_threads())
+    ends, pool = [runs * i // count for i in range(count + 1)], _threads(os.getpid())
+    others = [pool.submit(kernel, ends[i], ends[i + 1], *arguments) for i in range(1, count)]
+    try:
+        kernel(0, ends[1], *arguments)
+    finally:
+        for future in others:
+            future.result()
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """What the optimizers need of torch's private members."""
 
-import torch._dynamo
+import torch
 from torch import Tensor
 
 

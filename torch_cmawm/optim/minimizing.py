@@ -12,8 +12,9 @@ from torch.optim.optimizer import ParamsT
 from torch_cmawm import arguments
 from torch_cmawm.optim.base import read_groups
 from torch_cmawm.optim.coordinates import Coordinates
-from torch_cmawm.optim.engine import engine_class, generator_for
+from torch_cmawm.optim.engine import generator_for
 from torch_cmawm.optim.evaluations import Evaluations
+from torch_cmawm.optim.paths import engine_class
 from torch_cmawm.optim.restarts import Restarts
 
 

@@ -2,7 +2,7 @@
 `variants` says which of the two stand in each place."""
 
 from torch_cmawm.core.population.algorithm import retrace, sample, start, update
-from torch_cmawm.core.population.state import Constants, Sample, State
+from torch_cmawm.core.population.state import Buffers, Constants, Sample, State
 from torch_cmawm.core.population.variants import (
     DEFAULT,
     PAPER,
@@ -14,6 +14,7 @@ from torch_cmawm.core.population.variants import (
 __all__ = [
     "DEFAULT",
     "PAPER",
+    "Buffers",
     "Constants",
     "Sample",
     "State",

@@ -13,8 +13,10 @@ from torch import Tensor
 
 from torch_cmawm.core import covariance, margin
 from torch_cmawm.core.encoding import encode
-from torch_cmawm.core.population.state import Constants, Sample, State
+from torch_cmawm.core.population.state import Buffers, Constants, Sample, State
 from torch_cmawm.core.products import add_product, product
+
+_FRESH = Buffers()
 
 
 def start(constants: Constants, mean: Tensor, sigma: Tensor, factor: Tensor) -> State:
@@ -35,10 +37,11 @@ def start(constants: Constants, mean: Tensor, sigma: Tensor, factor: Tensor) -> 
     return constants.steps.first_margin(constants, state)
 
 
-def sample(c: Constants, state: State, z: Tensor) -> Sample:
+def sample(c: Constants, state: State, z: Tensor, out: Buffers = _FRESH) -> Sample:
     """v = m + σAy with y = C^½ z, and v̄ = Enc(v)."""
-    step = covariance.transform(state.factor, z).mul_(state.sigma * state.a)
-    return Sample(z, c.steps.encode(c.domain, state.mean + step), step)
+    step = covariance.transform(state.factor, z, out.step).mul_(state.sigma * state.a)
+    v = torch.add(state.mean, step, out=out.scratch)
+    return Sample(z, c.steps.encode(c.domain, v, out.x), step, out.scratch)
 
 
 def retrace(state: State, z: Tensor, x: Tensor) -> Sample:
@@ -52,7 +55,7 @@ def update(c: Constants, state: State, new: Sample, values: Tensor) -> State:
     order = values.argsort(stable=True)
     by_sample = torch.empty_like(c.weights).scatter_(-1, order.expand_as(c.weights), c.weights)
     selected, rejected = by_sample.unbind()
-    mean = c.steps.centre(c.steps.move(state, new, selected), state, selected, new.x)
+    mean = c.steps.centre(c.steps.move(state, new, selected), state, selected, new)
 
     # p_σ ← (1 - c_σ) p_σ + √(c_σ (2 - c_σ) μ_eff) Σ w_i z_{i:λ}
     gain = math.sqrt(c.c_sigma * (2 - c.c_sigma) * c.mu_eff)
@@ -69,7 +72,7 @@ def update(c: Constants, state: State, new: Sample, values: Tensor) -> State:
     gain = math.sqrt(c.c_c * (2 - c.c_c) * c.mu_eff)
     path = add_product(state.path, selected * h, new.z, beta=1 - c.c_c, alpha=gain)
 
-    k = update_covariance(c, state.k, new.z, selected, rejected, path, h)
+    k = update_covariance(c, state.k, new, selected, rejected, path, h)
     state = state._replace(mean=mean, sigma=sigma, k=k, path=path, sigma_path=sigma_path)
     state = keep_the_best(c, state._replace(generation=state.generation + 1), new.x, values)
     if c.gap == 1 or state.generation % c.gap == 0:
@@ -84,15 +87,21 @@ def move_by_step_size(state: State, new: Sample, selected: Tensor) -> Tensor:
 
 
 def update_covariance(
-    c: Constants, k: Tensor, z: Tensor, selected: Tensor, rejected: Tensor, path: Tensor, h: Tensor
+    c: Constants,
+    k: Tensor,
+    new: Sample,
+    selected: Tensor,
+    rejected: Tensor,
+    path: Tensor,
+    h: Tensor,
 ) -> Tensor:
     """C ← (1 - c_μ Σw - c_1 + (1 - h_σ) c_1 c_c (2 - c_c)) C + c_μ Σ w° y yᵀ + c_1 p_c p_cᵀ."""
-    columns, stall = z.mT, c.c_1 * c.c_c * (2 - c.c_c)
-    lengths = torch.linalg.vector_norm(columns, dim=1, keepdim=True)
+    stall = c.c_1 * c.c_c * (2 - c.c_c)
+    lengths = torch.linalg.vector_norm(new.z.mT, dim=1, keepdim=True)
     squares = torch.addcmul(c.tiny, lengths, lengths)
     weights = torch.addcdiv(selected, rejected, squares, value=c.domain.n)  # w°
     keep = 1 - c.c_mu * c.weight_sum - c.c_1 + stall
-    grown = covariance.add_outer_products(k, keep, c.c_mu, weights, z, columns, c.c_1, path)
+    grown = covariance.add_outer_products(k, keep, c.c_mu, weights, new.z, c.c_1, path, new.scratch)
     return grown.addcmul_(h, k, value=-stall)
 
 

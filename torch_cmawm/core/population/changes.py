@@ -14,10 +14,11 @@ def move_as_sampled(state: State, new: Sample, selected: Tensor) -> Tensor:
     return add_product(state.mean, selected, new.step)
 
 
-def centre_on_selected(mean: Tensor, state: State, selected: Tensor, x: Tensor) -> Tensor:
+def centre_on_selected(mean: Tensor, state: State, selected: Tensor, new: Sample) -> Tensor:
     """Where A is needed, the mean goes half way to the values that were selected."""
     # The product is of offsets: with TF32, a GPU would round a coordinate of 3001 to 3002.
-    return torch.where(state.a > 1, add_product(mean, selected, x - mean, alpha=0.5), mean)
+    offsets = torch.sub(new.x, mean, out=new.scratch)
+    return torch.where(state.a > 1, add_product(mean, selected, offsets, alpha=0.5), mean)
 
 
 def least_margin(c: Constants, state: State) -> State:

@@ -64,3 +64,13 @@ class Sample(NamedTuple):
     z: Tensor
     x: Tensor  # v̄ = Enc(v)
     step: Tensor  # σAy
+    scratch: Tensor | None = None  # of the same shape, for intermediate results
+
+
+class Buffers(NamedTuple):
+    """Memory for a sample, which is fresh where it is None. On a CPU, the page faults of a fresh
+    large tensor cost several times as much as the arithmetic on it."""
+
+    x: Tensor | None = None
+    step: Tensor | None = None
+    scratch: Tensor | None = None
