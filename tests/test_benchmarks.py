@@ -26,6 +26,7 @@ def quick(name):
         ("mixint", "pycma", 0),
         ("speed", "Exponent", 0),
         ("fused", "Start-up of the fused path", 0),
+        ("gpu", "Launches a generation", 0),
         ("command", "By hand", 0),
         ("compress", "uniform bits", 1),
         ("mnist1d", "fixed CNN", 0),

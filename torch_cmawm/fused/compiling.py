@@ -28,11 +28,23 @@ def reduction(function: Callable[..., Any]) -> Any:
     return numba.njit(**_OPTIONS, _nrt=False, fastmath={"reassoc", "contract"})(function)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], allocates: bool = False) -> Any:
     """What Python calls. Numba would notice a change only to the kernel's own file, so the name
     under which it is kept depends on them all."""
     function.__qualname__ += f"_{hashlib.sha256(_SOURCES).hexdigest()[:8]}"
     try:
-        return numba.njit(**_OPTIONS, cache=True)(function)
+        return numba.njit(**_OPTIONS, _nrt=allocates, cache=True)(function)
     except RuntimeError:  # no folder can be written to, so each process compiles anew
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**_OPTIONS, _nrt=allocates)(function)
+
+
+def specialised(kernel: Any, *arguments: Any) -> Callable[..., None]:
+    """The kernel for arguments of these types. It does not look at their types again in each call,
+    so it must be given the same ones: every array contiguous and writable."""
+    if not kernel.signatures:
+        kernel.compile(tuple(map(numba.typeof, arguments)))
+    return kernel.get_overload(kernel.signatures[0])
+
+
+def allocating_kernel(function: Callable[..., Any]) -> Any:
+    return kernel(function, allocates=True)

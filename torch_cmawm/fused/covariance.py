@@ -64,23 +64,32 @@ def deviations(factor: Array, out: Array) -> None:
 
 @step
 def rank_one_update(factor: Array, vectors: Array, u: Array, rate: float) -> None:
-    """C ← C + rate (uF)ᵀ(uF), then axis i of z grows by row `SCALES`. `u` may not be the path."""
+    """C ← C + rate (uF)ᵀ(uF), then axis i of z grows by row `SCALES`. `u` may not be the path.
+
+    Row `DEVIATIONS` is renewed in the same pass over F.
+    """
     path, scales, y = vectors[at.PATH], vectors[at.SCALES], vectors[at.MORE_WORK]
+    lengths = vectors[at.DEVIATIONS]
     if len(factor) == 1:
         for j in range(len(u)):
             scale = scales[j] * math.sqrt(1 + rate * u[j] * u[j])
             factor[0, j] *= scale
             path[j] /= scale
+            lengths[j] = factor[0, j]
         return
     root = math.sqrt(1 + rate * dot(u, u))
     bend = rate / (root + 1)
     along = dot(path, u) * bend / root
     transform(factor, u, y)
+    for j in range(len(u)):
+        path[j], lengths[j] = (path[j] - u[j] * along) / scales[j], 0.0
     for i in range(len(u)):
         bent, scale, row = u[i] * bend, scales[i], factor[i]
-        path[i] = (path[i] - u[i] * along) / scale
         for j in range(len(u)):
-            row[j] = (row[j] + bent * y[j]) * scale
+            row[j] = entry = (row[j] + bent * y[j]) * scale
+            lengths[j] += entry * entry
+    for j in range(len(u)):
+        lengths[j] = math.sqrt(lengths[j])
 
 
 @step
@@ -157,3 +166,4 @@ def rescale(scalars: Array, factor: Array, vectors: Array) -> None:
     for i in range(len(factor)):
         for j in range(len(scales)):
             factor[i, j] *= scales[j]
+    deviations(factor, vectors[at.DEVIATIONS])

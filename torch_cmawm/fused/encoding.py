@@ -22,13 +22,23 @@ def encode(domain: Array, j: int, v: float) -> float:
 @step
 def candidates(domain: Array, x: Array, out: Array) -> None:
     """As `Fold.apply` and `Coordinates.candidates`, for (λ, N) points."""
-    for i in range(x.shape[0]):
-        for j in range(x.shape[1]):
-            v = x[i, j]
-            v -= np.rint(domain[at.PHASE, j] + v * domain[at.FREQUENCY, j]) * domain[at.PERIOD, j]
-            inside = clamp(v, domain[at.FIRST, j], domain[at.LAST, j])
-            v = inside + (inside - v)
-            into = clamp(v, domain[at.FIRST_STRAIGHT, j], domain[at.LAST_STRAIGHT, j]) - v
-            v += into * (abs(into) / domain[at.CREASE, j])
-            v = domain[at.ORIGIN, j] + v * domain[at.UNIT, j]
-            out[i, j] = clamp(v, domain[at.LEAST, j], domain[at.MOST, j])
+    phase, frequency, period = domain[at.PHASE], domain[at.FREQUENCY], domain[at.PERIOD]
+    first, last, crease = domain[at.FIRST], domain[at.LAST], domain[at.CREASE]
+    first_straight, last_straight = domain[at.FIRST_STRAIGHT], domain[at.LAST_STRAIGHT]
+    origin, unit, least, most = (
+        domain[at.ORIGIN],
+        domain[at.UNIT],
+        domain[at.LEAST],
+        domain[at.MOST],
+    )
+    for i in range(len(x)):
+        point, row = x[i], out[i]
+        for j in range(len(row)):  # in short loops, which are vectorised
+            row[j] = point[j] - np.rint(phase[j] + point[j] * frequency[j]) * period[j]
+        for j in range(len(row)):
+            inside = clamp(row[j], first[j], last[j])
+            v = inside + (inside - row[j])
+            into = clamp(v, first_straight[j], last_straight[j]) - v
+            row[j] = v + into * (abs(into) / crease[j])
+        for j in range(len(row)):
+            row[j] = clamp(origin[j] + row[j] * unit[j], least[j], most[j])

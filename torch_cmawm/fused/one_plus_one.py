@@ -188,10 +188,11 @@ def _correct_margin(c: Array, domain: Array, scalars: Array, own: Array, factor:
     """The margin correction and, where all dimensions are discrete, the post-process."""
     if not (c[at.N_DISCRETE] or c[at.HAS_WALLS]):
         return
-    spread = own[at.DEVIATIONS]
-    covariance.deviations(factor, spread)
+    spread, deviations = own[at.WORK], own[at.DEVIATIONS]
+    if math.isnan(deviations[0]):  # they are not part of the state that was set
+        covariance.deviations(factor, deviations)
     for j in range(len(spread)):
-        spread[j] *= scalars[at.SIGMA]
+        spread[j] = deviations[j] * scalars[at.SIGMA]
         if c[at.HAS_WALLS] and not domain[at.DISCRETE, j]:
             own[at.MEAN, j] = margin.correct_edge(
                 domain, j, own[at.MEAN, j], spread[j], c[at.REACH]

@@ -9,14 +9,14 @@ import numpy as np
 from torch_cmawm.core.covariance import RESCALE_EVERY
 from torch_cmawm.fused import covariance, margin
 from torch_cmawm.fused import layout as at
-from torch_cmawm.fused.compiling import allocating_step, kernel, step
+from torch_cmawm.fused.compiling import allocating_kernel, allocating_step, step
 from torch_cmawm.fused.covariance import dot
 from torch_cmawm.fused.encoding import candidates, clamp, encode
 from torch_cmawm.fused.layout import Array
 from torch_cmawm.fused.random import fill_normal
 
 
-@kernel
+@allocating_kernel
 def sample(
     first: int,
     last: int,
@@ -51,7 +51,7 @@ def sample(
         candidates(domain, x, out[run * len(x) : (run + 1) * len(x)])
 
 
-@kernel
+@allocating_kernel
 def update(
     first: int,
     last: int,

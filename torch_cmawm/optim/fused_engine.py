@@ -20,6 +20,7 @@ from torch_cmawm.optim.fold import Shape
 
 _NO_FOLD = Shape(0, 0, 0, -math.inf, math.inf, -math.inf, math.inf, 1)  # type: ignore[arg-type]
 _FLOAT64 = np.dtype(np.float64)
+_CACHE_LINE = 64  # bytes
 _WORK_FOR_A_THREAD = 200_000  # multiplications, beside which waking one is cheap
 
 
@@ -62,6 +63,8 @@ class FusedEngine(Engine):
 
     def _bind_kernels(self) -> None:
         """A call from Python costs as much as a small generation, so all is prepared here."""
+        from torch_cmawm.fused.compiling import specialised  # which needs Numba
+
         kernels, runs = import_module(f"torch_cmawm.fused.{self.algorithm}"), self.coordinates.runs
         run = (self._numbers, self._domains, self._scalars, self._vectors, self._matrices)
         sampling = (self._streams, *run, self._drawn)
@@ -69,12 +72,13 @@ class FusedEngine(Engine):
         work = runs * (self.size + 3) * (self._matrices[0, 0].size + 40 * self._vectors.shape[-1])
         self._most_threads = min(runs, work // _WORK_FOR_A_THREAD)
 
-        def bound(kernel: Any, arguments: tuple[Any, ...]) -> Callable[..., None]:
+        def bound(kernel: Any, arguments: tuple[Any, ...], *later: Any) -> Callable[..., None]:
+            kernel = specialised(kernel, 0, runs, *arguments, *later)
             if self._most_threads < 2:
                 return functools.partial(kernel, 0, runs, *arguments)
             return functools.partial(_in_threads, kernel, runs, self._most_threads, *arguments)
 
-        self._sample = bound(kernels.sample, sampling)
+        self._sample = bound(kernels.sample, sampling, np.empty(self._shape))
         self._update = bound(kernels.update, updating)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -114,15 +118,16 @@ class FusedEngine(Engine):
     @state.setter
     def state(self, state: Any) -> None:
         fields = {name: each.numpy() for name, each in list(state._asdict().items())[1:]}
-        self._vectors[:, at.MIRROR] = math.nan
+        self._vectors[:, [at.MIRROR, at.DEVIATIONS]] = math.nan
         for name in fields.keys() & at.VECTORS:
             self._vectors[:, at.VECTORS.index(name)] = fields[name][:, 0]
         for name in fields.keys() & at.SCALARS:
             self._scalars[:, at.SCALARS.index(name)] = fields[name][:, 0, 0]
         self._scalars[:, at.GENERATION] = state.generation
         matrices = np.stack([fields[name] for name in ("factor", "k") if name in fields], 1)
-        self._matrices = np.ascontiguousarray(matrices)
-        self._histories = np.roll(fields["history"][:, 0], -self._turn(state.generation), -1)
+        self._matrices = _aligned(matrices)
+        history = np.roll(fields["history"][:, 0], -self._turn(state.generation), -1)
+        self._histories = np.ascontiguousarray(history)
         self._bind_kernels()
 
     def _turn(self, generation: int) -> int:
@@ -184,6 +189,15 @@ class FusedEngine(Engine):
         self._values.flat = values
         self._update()
         self._is_asked = False
+
+
+def _aligned(array: at.Array) -> at.Array:
+    """A copy that starts at a cache line, so that fewer vector loads span two."""
+    room = np.empty(array.size + _CACHE_LINE // array.itemsize)
+    start = -room.ctypes.data % _CACHE_LINE // array.itemsize
+    copy = room[start : start + array.size].reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def _in_threads(kernel: Any, runs: int, most: int, *arguments: Any) -> None:

@@ -19,6 +19,8 @@ _SMALL_RUNS = 2.5  # their evaluations, as a multiple of those of the run before
 _PACE = 0.25  # of its gap to the best run, that a run must gain in a window
 _PATIENCE = 6  # batches of the model without a gain
 _BETWEEN_READS, _STEPS_BETWEEN_READS = 10, 20  # generations; and those of (1+1)
+# A look at the reasons to stop costs as much as 20 fused steps, and few runs last until one holds.
+_READS_BETWEEN_CHECKS, _WINDOWS_BETWEEN_CHECKS = 4, 2  # whichever is longer
 
 
 class Restarts:
@@ -101,23 +103,25 @@ class Restarts:
         """One run, until it stops, or gains too little to catch up with the best run."""
         calls, n, size = self._calls, self._coordinates.domain.n, engine.size
         window = 5 * n + 20 if size == 1 else 5 + 5 * n // size
+        generations = _STEPS_BETWEEN_READS if size == 1 else _BETWEEN_READS
+        between_checks = max(_READS_BETWEEN_CHECKS, _WINDOWS_BETWEEN_CHECKS * window // generations)
         leaders, reads = np.empty(0), 0
         while True:
-            latest = calls.advance(engine, _STEPS_BETWEEN_READS if size == 1 else _BETWEEN_READS)
+            latest = calls.advance(engine, generations)
             if calls.is_over:
                 return
-            leaders, reads = np.append(leaders, latest), reads + 1
+            leaders, reads = np.concatenate((leaders, latest)), reads + 1
             leaders = (np.minimum.accumulate(leaders) if size == 1 else leaders)[-window:]
             if self._settles and size > 1:
                 state = engine.state
                 if not (self._integers & (state.sigma * state.deviations >= _SETTLED)).any():
                     return self._descend(self._new(1, state.best, state.sigma, state.factor))
             if len(leaders) == window:
-                recent = np.sort(leaders).tolist()
-                least, usual = recent[0], recent[-1 if size == 1 else window * 3 // 4]
+                recent = np.sort(leaders)
+                least, usual = recent.item(0), recent.item(-1 if size == 1 else window * 3 // 4)
                 if not usual - least > max(_PACE * (least - calls.value), 1e-12 * abs(least)):
                     return
-                if reads % 4 == 0 and engine.reasons()[0]:
+                if reads % between_checks == 0 and engine.reasons()[0]:
                     return
 
     def _follow_the_model(self, count: int) -> quadratic.Array | None:
