@@ -8,6 +8,7 @@ tensors on the device in the body, not in a fixture. What the body changes in me
 """
 
 import contextlib
+import importlib
 import inspect
 import multiprocessing
 import os
@@ -16,7 +17,6 @@ import traceback
 
 import pytest
 import torch
-import torch._dynamo  # which every optimizer imports, and each child would import anew
 
 from tests import emulated_gpu
 
@@ -29,6 +29,7 @@ def _emulate(request, kind):
         pytest.skip("the emulated GPU needs a newer torch, and fork")
     if _EMULATOR in request.node.stash:
         raise pytest.UsageError("a test can have only one emulated device")
+    importlib.import_module("torch._dynamo")  # which optimizers import, or each child would anew
     request.node.stash[_EMULATOR] = emulated_gpu.Emulator(kind)
     return request.node.stash[_EMULATOR]
 

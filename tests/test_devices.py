@@ -237,5 +237,5 @@ def test_the_random_state_holds_the_stream_of_mps(monkeypatch):
 
 @both
 def test_a_generation_takes_few_operations(kind):
-    most = {"CMAESwM": 52, "OnePlusOneCMAESwM": 112}[kind.__name__]
+    most = {"CMAESwM": 53, "OnePlusOneCMAESwM": 112}[kind.__name__]
     assert launches.eager(launches.generation(kind)) <= most

@@ -1,6 +1,5 @@
 """The values that users tell."""
 
-from numbers import Real
 from typing import Any
 
 import torch
@@ -11,8 +10,6 @@ from torch_cmawm.precision import widest_dtype
 
 def as_values(given: Any, device: torch.device, name: str = "values") -> Tensor:
     """A floating-point tensor on `device`, in the precision given, so that no order is lost."""
-    if isinstance(given, Real):  # filled in on the device, since a copy would wait for it
-        return torch.full((), float(given), dtype=widest_dtype(device), device=device)
     values = given
     if not isinstance(values, Tensor):
         try:
@@ -30,4 +27,8 @@ def as_values(given: Any, device: torch.device, name: str = "values") -> Tensor:
     elif not values.is_floating_point():
         values = values.to(device).double()
     values = values.detach() if values.requires_grad else values
-    return values if values.device == device else values.to(device)
+    if values.device == device:
+        return values
+    if values.is_cpu and values.numel() == 1:  # filled in there, since a copy would wait
+        return torch.full(values.shape, values.item(), dtype=values.dtype, device=device)
+    return values.to(device)
