@@ -23,8 +23,9 @@ from torch_cmawm import CMAESwM, OnePlusOneCMAESwM
 KINDS = {"CMAESwM": CMAESwM, "(1+1)": OnePlusOneCMAESwM}
 SHAPES = [(1, 20, 12), (1, 100, 17), (1, 100, 1000), (256, 20, 12), (1, 20, 1), (256, 20, 1)]
 WAYS = ["evosax", "eager", "captured", "compiled"]
-GENERATIONS, ROUNDS = 50, 5  # few enough generations that float32 has not converged
+GENERATIONS, ROUNDS = 50, 5
 WARM_UP = 3
+MIXED_RUNS, DISCRETE_RUNS = 100, 1000  # counts on discrete problems vary far more
 Round = Callable[[], Any]  # runs GENERATIONS, and waits for them
 
 
@@ -120,8 +121,9 @@ def evaluations(name: str, problem_name: str, n: int, runs: int, capturable: boo
 
 
 def compare_evaluations(name: str, quick: bool, file: Any) -> list[Any]:
-    names, n, runs = (["OneMax"], 4, 2) if quick else (problems.ALL, 20, 100)
-    jobs = [(name, each, n, runs, flag) for each in names for flag in (False, True)]
+    runs = {each: MIXED_RUNS if each in problems.MIXED else DISCRETE_RUNS for each in problems.ALL}
+    runs, n = ({"OneMax": 2}, 4) if quick else (runs, 20)
+    jobs = [(name, each, n, runs[each], flag) for each in runs for flag in (False, True)]
     medians, rates = zip(*run_jobs(file, jobs, evaluations).values(), strict=True)
     ratios = [ours / plain for plain, ours in zip(medians[::2], medians[1::2], strict=True)]
     lowest = [f"{min(rates[start::2]):.0%}" for start in (0, 1)]

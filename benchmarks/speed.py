@@ -110,6 +110,7 @@ def _time(name: str, n: int, size: int | None, device: str, seconds: float) -> l
     """µs a generation, as the mean of up to 150, which include any lazy decompositions; and MiB."""
     on_gpu = torch.device(device).type == "cuda"
     wait = torch.cuda.synchronize if on_gpu else lambda: None
+    clock = time.perf_counter if on_gpu else time.process_time  # which a busy machine affects less
     BUILDERS[name](4, None, device)()  # imports and first calls are not the cost of a generation
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     times, deadline = [], time.perf_counter() + seconds
@@ -117,12 +118,12 @@ def _time(name: str, n: int, size: int | None, device: str, seconds: float) -> l
         generation = BUILDERS[name](n, size, device)
         generation()
         wait()
-        began, count = time.perf_counter(), 0
-        while count < 150 and (count < 2 or time.perf_counter() < began + 3 * seconds):
+        began, end, count = clock(), time.perf_counter() + 3 * seconds, 0
+        while count < 150 and (count < 2 or time.perf_counter() < end):
             generation()
             count += 1
         wait()
-        times.append((time.perf_counter() - began) / count)
+        times.append((clock() - began) / count)
         del generation
     peak = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
     return [1e6 * min(times), torch.cuda.max_memory_allocated() / 2**20 if on_gpu else peak]

@@ -111,7 +111,8 @@ def test_a_graph_goes_on_from_a_state_that_is_loaded_later(kind, path, generatio
 def test_a_generation_compiles_to_one_graph_once(kind, layout, options):
     torch.compiler.reset()
     (optimizer, generation), (eager, expected) = (build(kind, layout, options) for _ in range(2))
-    counter, first = CompileCounterWithBackend("eager"), optimizer.state_dict()
+    counter = CompileCounterWithBackend("aot_eager" if IS_ALL else "eager")
+    first = optimizer.state_dict()
     compiled = torch.compile(generation, fullgraph=True, backend=counter)
     tolerance = 1e-9 if options["dtype"] == torch.float64 else 1e-3
     for _ in range(70):  # sums are taken in another order, so the runs would drift apart

@@ -99,7 +99,7 @@ def make_constants(
         weights=torch.stack((by_rank.clamp(min=0), by_rank.clamp(max=0))),
         identity=torch.ones_like(low) if diagonal else torch.diag_embed(torch.ones_like(low[:, 0])),
         needed=needed,
-        tiny=low.new_tensor(1e-12),
+        tiny=low.new_full((1,), 1e-12),  # torch.compile would take a 0-d one for a Python number
         weight_sum=sum(weights),
         mu_eff=mu_eff,
         c_sigma=c_sigma,
