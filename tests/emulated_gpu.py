@@ -30,7 +30,8 @@ import torchgen
 from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
+
+from tests import nested
 
 IS_SUPPORTED = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 BACKEND, HOST = torch.device("privateuseone", 0), torch.device("cpu")
@@ -158,7 +159,7 @@ class Emulator(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), func.overloadpacket.__name__
-        leaves = tree_leaves((args, kwargs))
+        leaves = nested.leaves((args, kwargs))
         there = {id(t.inner): t for t in leaves if isinstance(t, OnDevice)}
         if not there and not any(map(_is_backend, leaves)):
             return func(*args, **kwargs)
@@ -185,10 +186,10 @@ class Emulator(TorchDispatchMode):
             self._check_dtype(x.dtype)
             return there[id(x)] if id(x) in there and not func.is_view else OnDevice(x)
 
-        args, kwargs = tree_map(_lowered, (args, kwargs))
+        args, kwargs = nested.mapped(_lowered, (args, kwargs))
         if self.kind == "cuda":
-            return tree_map(lifted, as_on_cuda(name, func, args, kwargs))
-        return tree_map(lifted, func(*args, **kwargs))
+            return nested.mapped(lifted, as_on_cuda(name, func, args, kwargs))
+        return nested.mapped(lifted, func(*args, **kwargs))
 
     def _check_dtype(self, dtype):
         if self.kind == "mps" and dtype in (torch.float64, torch.complex128):

@@ -1,10 +1,14 @@
 """Small problems, and a loop, for the optimizers' tests."""
 
+import os
+
 import pytest
 import torch
 
 from torch_cmawm import CMAESwM, OnePlusOneCMAESwM
 
+IS_ALL = bool(os.environ.get("TEST_ALL"))  # whether the slow cases run too
+slow = pytest.mark.skipif(not IS_ALL, reason="runs with TEST_ALL=1")
 both = pytest.mark.parametrize("kind", [CMAESwM, OnePlusOneCMAESwM])
 variants = pytest.mark.parametrize("variant", ["default", "paper"])
 

@@ -2,7 +2,8 @@
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+
+from tests.nested import leaves, mapped
 
 _READS = {"_local_scalar_dense", "item", "is_nonzero", "equal", "nonzero", "lift_fresh"}
 
@@ -29,10 +30,10 @@ class Recording(TorchDispatchMode):
         made = {}
 
         def current(tree):
-            return tree_map_only(torch.Tensor, lambda tensor: made.get(id(tensor), tensor), tree)
+            return mapped(lambda leaf: made.get(id(leaf), leaf), tree)
 
         with torch.inference_mode():
             for function, args, kwargs, recorded in self.operations:
                 result = function(*current(args), **current(kwargs))
-                made.update(zip(map(id, tree_leaves(recorded)), tree_leaves(result), strict=True))
+                made.update(zip(map(id, leaves(recorded)), leaves(result), strict=True))
         return current(self.result)

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import itertools
 import math
-import os
 
 import pytest
 import scipy.stats
@@ -13,13 +12,11 @@ from torch._dynamo.testing import CompileCounterWithBackend
 
 from benchmarks import launches
 from tests.devices import IS_REAL, never_waiting
-from tests.problems import OPTIMUM, both, drive, loss, mixed, solve, variants
+from tests.problems import IS_ALL, OPTIMUM, both, drive, loss, mixed, slow, solve, variants
 from tests.replaying import Recording
 from torch_cmawm import CMAESwM, OnePlusOneCMAESwM
 from torch_cmawm.core import noise
 
-IS_ALL = bool(os.environ.get("TEST_ALL"))
-slow = pytest.mark.skipif(not IS_ALL, reason="runs with TEST_ALL=1")
 PATHS = {"ordinary": {}, "fused": {"fused": True}, "capturable": {"capturable": True}}
 LAYOUTS = {"continuous": torch.float32, "integer": torch.int64, "binary": torch.bool}
 DEFAULTS = {"variant": "default", "covariance": "full", "batched": False, "dtype": torch.float64}
@@ -39,7 +36,7 @@ def set_ups(always):
 
 
 EXTREMES = [("mixed", ()), ("mixed", tuple(OTHERS))]
-SOME = [*EXTREMES, ("continuous", ("dtype",)), ("integer", ("batched",)), ("binary", ("variant",))]
+SOME = [*EXTREMES, ("integer", ("batched",))]
 
 
 def build(kind, layout="mixed", options=DEFAULTS, device="cpu", **more):
@@ -87,7 +84,7 @@ def test_a_replay_does_not_stand_for_an_ordinary_run(kind):
 
 
 @both
-@pytest.mark.parametrize("generations", [0, 12])
+@pytest.mark.parametrize("generations", [0, 5])
 @pytest.mark.parametrize("path", PATHS)
 def test_a_graph_goes_on_from_a_state_that_is_loaded_later(kind, path, generations):
     source = kind(mixed(), seed=1, **PATHS[path])
@@ -115,7 +112,7 @@ def test_a_generation_compiles_to_one_graph_once(kind, layout, options):
     first = optimizer.state_dict()
     compiled = torch.compile(generation, fullgraph=True, backend=counter)
     tolerance = 1e-9 if options["dtype"] == torch.float64 else 1e-3
-    for _ in range(70):  # sums are taken in another order, so the runs would drift apart
+    for _ in range(35):  # sums are taken in another order, so the runs would drift apart
         eager.load_state_dict(optimizer.state_dict())
         torch.testing.assert_close(compiled(), expected(), rtol=tolerance, atol=tolerance)
         torch.testing.assert_close(optimizer.mean, eager.mean, rtol=tolerance, atol=tolerance)

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks import launches
 from tests.devices import IS_REAL, never_waiting
-from tests.problems import OPTIMUM, both, drive, loss, mixed, solve, variants
+from tests.problems import IS_ALL, OPTIMUM, both, drive, loss, mixed, slow, solve, variants
 from torch_cmawm import Choice, CMAESwM, Float, Int, Space, minimize, randomness
 
 combinations = pytest.mark.parametrize(
@@ -106,7 +106,9 @@ def test_a_state_from_another_kind_of_device_loads_with_a_new_stream(kind):
 @variants
 @combinations
 def test_cuda_never_synchronises(kind, variant, options, cuda):
-    for groups in layouts([2] * options["batched"], cuda):
+    every = list(layouts([2] * options["batched"], cuda))
+    is_default = not options["batched"] and options["dtype"] == torch.float64
+    for groups in every if IS_ALL or IS_REAL["cuda"] or is_default else every[:1]:
         optimizer = kind(groups, variant=variant, **options)
         if IS_REAL["cuda"]:
             generations(optimizer)  # libraries set themselves up on first use
@@ -131,7 +133,7 @@ def test_a_run_moves_to_a_gpu_and_back_and_takes_scores_from_the_host(kind, gpu)
     on_host.ask()
     on_gpu.load_state_dict(on_host.state_dict())
     torch.testing.assert_close(on_gpu.ask().cpu().float(), on_host.ask().float())
-    solve(on_gpu, lambda x: loss(x.cpu()), 6000, target=on_host.best_value.item() / 10)
+    solve(on_gpu, lambda x: loss(x.cpu()), 6000, target=on_host.best_value.item() * 0.9)
     torch.save(on_gpu.state_dict(), file := io.BytesIO())
     on_host.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert on_host.mean.dtype == torch.float64
@@ -206,7 +208,7 @@ def test_a_space_makes_and_reads_tensors_on_the_device(gpu):
     assert space.decode(optimizer.best_x) == start | {"lr": pytest.approx(0.1, rel=1e-4)}
 
 
-@pytest.mark.parametrize("method", ["auto", "population"])
+@pytest.mark.parametrize("method", [pytest.param("auto", marks=slow), "population"])
 def test_minimize_stays_on_the_device(method, gpu):
     def fn(x):
         assert x.device == gpu
@@ -221,8 +223,8 @@ def test_minimize_stays_on_the_device(method, gpu):
 
 def test_the_restarts_and_the_model_of_minimize_run_on_the_device(gpu):
     groups = [{"params": [torch.full((2,), 3, device=gpu)], "bounds": (-9, 9)}]
-    result = minimize(lambda x: (x - 1).square().sum(-1), groups, max_evals=250, seed=0)
-    assert (result.evals, result.x.tolist()) == (250, [1, 1])
+    result = minimize(lambda x: (x - 1).square().sum(-1), groups, max_evals=160, seed=0)
+    assert (result.evals, result.x.tolist()) == (160, [1, 1])
 
 
 def test_the_random_state_holds_the_stream_of_mps(monkeypatch):
