@@ -21,6 +21,7 @@ from benchmarks.tables import print_table
 from torch_cmawm import CMAESwM, OnePlusOneCMAESwM, minimize
 
 TARGET = 1e-10
+REPEATS = 3
 Step = Callable[[], tuple[int, float]]  # a generation: its evaluations, and its least value
 
 
@@ -104,6 +105,12 @@ def to_target(who: str, name: str, n: int, seed: int) -> list[float]:
     return [time.process_time() - began, evaluations]
 
 
+def best_to_target(*job: Any) -> list[float]:
+    """The least of a few identical runs, since even CPU time grows on a busy machine."""
+    first = to_target(*job)
+    return min([first, *(to_target(*job) for _ in range(REPEATS - 1) if first[0] < np.inf)])
+
+
 def microseconds(who: str, n: int, size: int | None, seconds: float) -> float:
     """A generation's mean over up to 200, with the function; the best of several rounds."""
     times, deadline = [], time.perf_counter() + seconds
@@ -137,7 +144,7 @@ def main(argv: list[str] | None = None) -> None:
         for problem in ("Sphere", "Ellipsoid"):
             jobs = [(who, problem, n, seed) for seed in range(1 if quick else 5) for who in names]
             results = np.reshape(
-                list(run_jobs(file, jobs, to_target).values()), (-1, len(names), 2)
+                list(run_jobs(file, jobs, best_to_target).values()), (-1, len(names), 2)
             )
             seconds, evaluations = np.median(results, 0).T
             ratios.append(seconds[len(PEERS) :] / seconds[: len(PEERS)].min())
