@@ -5,7 +5,7 @@ from typing import Any
 # The manual's "Extending PyTorch" documents dispatch modes, under this private path.
 from torch.utils._python_dispatch import TorchDispatchMode
 
-__all__ = ["TorchDispatchMode", "family_of", "name_of"]
+__all__ = ["TorchDispatchMode", "argument_names", "family_of", "name_of"]
 
 
 def family_of(operation: Any) -> Any:
@@ -16,3 +16,9 @@ def family_of(operation: Any) -> Any:
 def name_of(operation: Any) -> str:
     """`"aten.mm"` for every overload of it, and the bare name of a higher-order operator."""
     return str(family_of(operation))
+
+
+def argument_names(operation: Any) -> list[str]:
+    """Only an operation's schema tells what its positional arguments are called."""
+    schema = getattr(operation, "_schema", None)
+    return [] if schema is None else [each.name for each in schema.arguments]

@@ -24,11 +24,13 @@ class Sample:
         inputs: One sample, unless the model cannot run on so few.
         size: How many samples they hold.
         doubt: What had to be assumed, if the size could not be proved.
+        axis: That of the batch along which they were cut out, if they were.
     """
 
     inputs: Any
     size: int = 1
     doubt: str | None = None
+    axis: int | None = None
 
 
 def error_of(call: Call, inputs: Any) -> Exception | None:
@@ -90,26 +92,41 @@ def one_sample(call: Call, batch: Any, size: int | None = None, like: Any = None
     sample = _cut(call, batch, axis, lead.shape[axis])
     if sample.size > 1 and axis not in separate and not (size and axis in hinted):
         return Sample(batch)  # the model neither runs on one entry, nor keeps the entries apart
-    return Sample(sample.inputs, sample.size, doubt)
+    return Sample(sample.inputs, sample.size, doubt, sample.axis)
 
 
 def _lead(batch: Any) -> Tensor | None:
     return next((each for each in tensors_in(batch) if each.dim() and each.numel()), None)
 
 
-def _cut(call: Call, batch: Any, axis: int, size: int) -> Sample:
-    """Each part with `size` entries keeps its first. If that does not run, the batch stays."""
-    firsts: dict[int, object] = {}
+def count_samples(batch: Any, axis: int) -> int:
+    for part in walk(batch):
+        if isinstance(part, PackedSequence):
+            return int(part.batch_sizes[0])
+    lead = _lead(batch)
+    return 1 if lead is None else lead.shape[axis]
+
+
+def part_of(batch: Any, axis: int, start: int, stop: int) -> Any:
+    """A copy with some of the samples, from each part that has an entry for each sample."""
+    size, parts = count_samples(batch, axis), dict[int, object]()
     for part in walk(batch, lambda thing: isinstance(thing, PackedSequence)):
         if isinstance(part, PackedSequence):
-            firsts[id(part)] = pack_sequence(unpack_sequence(part)[:1])
+            is_sorted = part.sorted_indices is None
+            parts[id(part)] = pack_sequence(unpack_sequence(part)[start:stop], is_sorted)
         elif isinstance(part, Tensor) and size in part.shape and part.layout == torch.strided:
             own = axis if part.shape[axis : axis + 1] == (size,) else part.shape.index(size)
-            firsts[id(part)] = part.detach().narrow(own, 0, 1).clone()
+            parts[id(part)] = part.detach().narrow(own, start, min(stop, size) - start).clone()
         elif isinstance(part, list | tuple) and len(part) == size and _are_plain_values(part):
-            firsts[id(part)] = part[:1]
-    first = copied(batch, replacing=firsts)
-    return Sample(first) if firsts and error_of(call, first) is None else Sample(batch, size)
+            parts[id(part)] = part[start:stop]
+    return copied(batch, replacing=parts)
+
+
+def _cut(call: Call, batch: Any, axis: int, size: int) -> Sample:
+    """If the model does not run on the first sample alone, the batch stays whole."""
+    first = part_of(batch, axis, 0, 1)
+    is_cut = count_samples(first, axis) == 1 and error_of(call, first) is None
+    return Sample(first, axis=axis) if is_cut else Sample(batch, size)
 
 
 def _are_plain_values(items: list[Any] | tuple[Any, ...]) -> bool:

@@ -1,0 +1,56 @@
+"""The candidates of one model, ranked, cut and refitted on the user's batches."""
+
+from torch import nn
+
+from torch_cmawm.measuring.copying import copied
+from torch_cmawm.shrinking.anatomy import Anatomy
+from torch_cmawm.shrinking.batch_norms import recalibrate
+from torch_cmawm.shrinking.batches import Batches
+from torch_cmawm.shrinking.calibration import Calibration
+from torch_cmawm.shrinking.costs import Counts
+from torch_cmawm.shrinking.cutting import Cut, Selection
+from torch_cmawm.shrinking.passes import named_tensors
+from torch_cmawm.shrinking.ranking import rank
+from torch_cmawm.shrinking.refitting import Drafter, refit
+
+
+class Candidates:
+    """Builds any candidate. Its methods must run within `evaluating()`."""
+
+    def __init__(self, anatomy: Anatomy, batches: Batches) -> None:
+        self.anatomy, structure = anatomy, anatomy.structure
+        pieces = batches.pieces(anatomy.sample.axis, anatomy.flops.total, anatomy.activation_bytes)
+        self.calibration = Calibration(anatomy.original, anatomy.run, structure, pieces)
+        tensors = named_tensors(anatomy.original)
+        self.rankings = [rank(each, tensors, self.calibration) for each in structure.sets]
+        self._drafter = Drafter(anatomy.template, structure.layers, self.calibration.moments)
+
+    def selection(self, counts: Counts) -> Selection:
+        triples = zip(self.anatomy.structure.sets, self.rankings, counts, strict=False)
+        kept = {each: ranking.order[:count] for each, ranking, count in triples}
+        return Selection(kept, self.anatomy.dropped(counts))
+
+    def draft(self, counts: Counts, *, is_independent: bool = False) -> nn.Module:
+        """In eval mode. Unless it is independent, it shares tensors and must not be changed."""
+        small = self._drafter.draft(self.selection(counts), is_independent=is_independent)
+        return small.model.eval()
+
+    def build(self, counts: Counts, *, with_held_out: bool = False) -> nn.Module:
+        """In the modes of the user's model, and with no trace of the passes that refitted it."""
+        anatomy, selection = self.anatomy, self.selection(counts)
+        small = self._drafter.draft(selection, is_independent=True)
+        if (counts == anatomy.full).all():
+            return small.model
+        own = {id(each) for each in small.tensors.values()}
+        runner = Cut(copied(small.model, lambda thing: id(thing) in own).eval(), small.tensors)
+        batches = self.calibration.with_held_out() if with_held_out else self.calibration.fitting
+        layers = anatomy.structure.layers
+        refit(runner, selection, anatomy.original, layers, anatomy.run, self.calibration, batches)
+
+        def run_batches() -> None:
+            for kept in batches:
+                if not kept.is_synthetic:
+                    anatomy.run(runner.model, kept.batch)
+
+        recalibrate(runner.model, run_batches)
+        return small.model
