@@ -11,8 +11,9 @@ from torch_cmawm.measuring.copying import tensors_in
 from torch_cmawm.shrinking.batches import Piece
 from torch_cmawm.shrinking.moments import Moments
 from torch_cmawm.shrinking.observing import Call, Recorder, Rows, Sensitivity, Target
-from torch_cmawm.shrinking.passes import Pass, distance
+from torch_cmawm.shrinking.passes import Pass, distance, named_tensors
 from torch_cmawm.shrinking.structure import Structure
+from torch_cmawm.shrinking.tracing import Layer
 
 _MEGABYTE = 2**20
 _KEPT_BYTES = 128 * _MEGABYTE  # of inputs, for the refit and again for the distance
@@ -52,6 +53,8 @@ class Calibration:
     """Every batch that is not held out goes into the moments, and only the first few are kept.
 
     Attributes:
+        layers: Those that are refitted. A refit of the layers that keep all their inputs gained
+            nothing in a text encoder or in small CNNs.
         moments: Of the inputs of each layer that reads a set.
         curvature: For such a layer, the distance that a squared error in each output causes.
         fitting, held_out: The batches for the refit, and for the distance.
@@ -61,8 +64,9 @@ class Calibration:
     def __init__(
         self, original: nn.Module, run: Pass, structure: Structure, pieces: Iterable[Piece]
     ) -> None:
-        self._original, self._run, self._layers = original, run, structure.layers
+        self._original, self._run = original, run
         readers = {layer.name: layer for each in structure.sets for layer in each.readers}
+        self.layers = readers | _output_layer(original, structure) if readers else structure.layers
         self.moments = {name: Moments(layer.has_offset) for name, layer in readers.items()}
         self.fitting, self.held_out = list[Kept](), list[Kept]()
         self.refit_flops = 0.0
@@ -110,7 +114,7 @@ class Calibration:
             self.fitting.append(Kept(piece.batch, piece.is_synthetic, sensitivity.rows, targets))
 
     def _sensitivity(self, batch: Any, seed: int) -> Sensitivity:
-        sensitivity = Sensitivity(self._original, self._layers, seed)
+        sensitivity = Sensitivity(self._original, self.layers, seed)
         sensitivity.measure(self._run, batch)
         return sensitivity
 
@@ -134,3 +138,10 @@ class Calibration:
                 yield from zip(wanted, self._run(candidate, kept.batch), strict=True)
 
         return distance(pairs())
+
+
+def _output_layer(original: nn.Module, structure: Structure) -> dict[str, Layer]:
+    """The last layer makes up for dropped blocks. One as wide as a vocabulary is left alone."""
+    name, layer = list(structure.layers.items())[-1]
+    outputs, inputs = layer.layout.matrices(named_tensors(original)[name]).shape[1:]
+    return {name: layer} if outputs <= inputs else {}

@@ -1,5 +1,8 @@
 """The candidates of one model, ranked, cut and refitted on the user's batches."""
 
+import math
+from functools import partial
+
 from torch import nn
 
 from torch_cmawm.measuring.copying import copied
@@ -12,6 +15,7 @@ from torch_cmawm.shrinking.cutting import Cut, Selection
 from torch_cmawm.shrinking.passes import named_tensors
 from torch_cmawm.shrinking.ranking import rank
 from torch_cmawm.shrinking.refitting import Drafter, refit
+from torch_cmawm.shrinking.tokens import Vocabulary
 
 
 class Candidates:
@@ -20,8 +24,13 @@ class Candidates:
     def __init__(self, anatomy: Anatomy, batches: Batches) -> None:
         self.anatomy, structure = anatomy, anatomy.structure
         pieces = batches.pieces(anatomy.sample.axis, anatomy.flops.total, anatomy.activation_bytes)
-        self.calibration = Calibration(anatomy.original, anatomy.run, structure, pieces)
         tensors = named_tensors(anatomy.original)
+        vocabulary = Vocabulary.find(partial(anatomy.run, anatomy.original), batches.first)
+        widths = [
+            tensors[name].shape[layer.layout.input_axis] for name, layer in structure.layers.items()
+        ]
+        pieces = vocabulary.extended(pieces, max(widths, default=0))
+        self.calibration = Calibration(anatomy.original, anatomy.run, structure, pieces)
         self.rankings = [rank(each, tensors, self.calibration) for each in structure.sets]
         self._drafter = Drafter(anatomy.template, structure.layers, self.calibration.moments)
 
@@ -54,3 +63,17 @@ class Candidates:
 
         recalibrate(runner.model, run_batches)
         return small.model
+
+    def measured_losses(self) -> list[list[float]]:
+        """The rankings' losses, each set's scaled to the distance that halving it really causes.
+
+        The rankings take the errors of rows to be independent, which underrates attention heads.
+        """
+        curves = []
+        for index, each in enumerate(self.anatomy.structure.sets):
+            counts, losses = self.anatomy.full.copy(), self.rankings[index].losses
+            counts[index] = each.sizes[(len(each.sizes) - 1) // 2]
+            expected, found = losses[counts[index]], self.calibration.distance(self.draft(counts))
+            is_usable = expected > 0 and math.isfinite(found)
+            curves.append([loss * found / expected for loss in losses] if is_usable else losses)
+        return curves

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-# The ridge is worth this many samples for each input, so it fades as samples are added.
-PRIOR_SAMPLES = 0.25
+# With r inputs for each row, the ridge is r² / (1 + 3r) of an input's variance. That follows the
+# best values for small CNNs, where r is 0.05, and for a text encoder, where it is 0.3 to 5.
+_KNEE = 3
+_NOISY_TARGETS = 20  # times that ridge, where the targets hold errors that the inputs cannot explain
 _LEAST_RIDGE = 1e-4  # as a share of an input's variance: float32 needs that much
 _OWN_VARIANCE = 0.5  # of each input's ridge; the rest is the same for all inputs
 WIDEST = 8192  # inputs. A layer with more keeps rows in place of their covariance.
@@ -61,19 +63,21 @@ class Moments:
         """The scatter's diagonal."""
         return self.scatter if self.is_wide else self.scatter.diagonal(dim1=1, dim2=2)
 
-    def ridge(self) -> Tensor:
+    def ridge(self, factor: float = 1) -> Tensor:
         squares, samples = self.squares, self._mass**2 / self._squared_mass
-        strength = max(PRIOR_SAMPLES * squares.shape[1] / samples, _LEAST_RIDGE)
+        ratio = squares.shape[1] / samples
+        strength = max(factor * ratio**2 / (1 + _KNEE * ratio), _LEAST_RIDGE)
         blend = torch.lerp(squares.mean(1, keepdim=True), squares, _OWN_VARIANCE)
         return strength * torch.where(blend > 0, blend, 1)
 
     def fit(self, prior: Tensor) -> tuple[Tensor, Tensor]:
         """Ridge regression towards `prior` (groups, outputs, inputs), and its intercept."""
+        ridge = self.ridge(_NOISY_TARGETS)
         if self.is_wide:
             inputs, targets = self._centred_rows()
-            change = _solve_dual(inputs, self.ridge(), targets - inputs @ prior.mT)
+            change = _solve_dual(inputs, ridge, targets - inputs @ prior.mT)
         else:
-            change = _solve(self.scatter, self.ridge(), self._cross - self.scatter @ prior.mT)
+            change = _solve(self.scatter, ridge, self._cross - self.scatter @ prior.mT)
         fitted = prior + change.mT
         return fitted, self._offset(self.target_mean, self.input_mean, fitted)
 

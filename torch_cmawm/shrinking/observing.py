@@ -17,7 +17,7 @@ from torch_cmawm.shrinking.watching import Branch, Watcher
 Call = tuple[str, int]  # a layer, and how often it has run before in this pass
 
 _MOST_ROWS = 4096  # of one call; a convolution has many more, and neighbours are much alike
-TEMPER = 0.5  # a row's weight is this power of its squared gradient, which is a noisy estimate
+_TEMPER = 0.5  # a row's weight is this power of its squared gradient, which is a noisy estimate
 _SMALL_GAIN = 0.1  # of a BatchNorm's typical gain: a channel with less corrects no skip connection
 
 
@@ -116,7 +116,7 @@ class Sensitivity(Counting):
         if len(chosen) > _MOST_ROWS:
             chosen = chosen[torch.randperm(len(chosen), generator=self._random)[:_MOST_ROWS]]
         if len(chosen):
-            weights = by_row[chosen] ** TEMPER
+            weights = by_row[chosen] ** _TEMPER
             self.rows[call] = Rows(len(by_row), chosen, weights / weights.mean())
             self.squares[call] = squares.sum(1)
 

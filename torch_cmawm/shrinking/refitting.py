@@ -141,7 +141,7 @@ def refit(
     for name, layer in layers.items():
         is_dropped = selection.is_dropped(name)
         is_affected |= is_dropped or (name, layer.layout.input_axis) in selection.masks
-        if is_affected and layer.is_fittable and not is_dropped:
+        if is_affected and layer.is_fittable and not is_dropped and name in calibration.layers:
             statistic = layer.running_mean
             mean = selection.sliced(statistic, tensors[statistic]) if statistic else None
             fits[name] = _Fit(layer, small.tensors, mean)

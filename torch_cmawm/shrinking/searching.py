@@ -3,7 +3,6 @@
 import hashlib
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, TypeVar, cast
@@ -96,7 +95,7 @@ class _Problem:
         self._budget, self._latency = Budget({anatomy.flops: 1, **counted}), shares.get("latency")
         self._planner = Planner(self._reachable_sizes())
         self._candidates = Candidates(anatomy, batches)
-        self._planner.losses = [each.losses for each in self._candidates.rankings]
+        self._planner.losses = self._candidates.measured_losses()
         self._choices = Choices(anatomy.structure, self._planner.sizes)
         self._timer = Timer(anatomy, self._planner)
         self._scores_drafts = self._candidates.calibration.refit_flops > _CHEAP_FLOPS
@@ -109,8 +108,6 @@ class _Problem:
         smallest = Planner(sizes).smallest(0 * anatomy.full)
         for name in self._shares.keys() & self._costs:
             refuse_if_unreachable(name, self._shares[name], self._costs[name](smallest))
-        if anatomy.sample.doubt:
-            warnings.warn(f"in the first batch, {anatomy.sample.doubt}", stacklevel=4)
         if self._latency is None:
             return sizes
         planner = Planner([aligned(each) for each in sizes])
