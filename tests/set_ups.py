@@ -31,7 +31,7 @@ GLOBAL = {"steps": 0}
 
 
 class Model:
-    """Dropout and a shuffled loader make it follow every random draw. Its best epoch is the third."""
+    """Dropout and a shuffled loader make it follow each random draw. The third epoch is best."""
 
     def __init__(self, lr, row):
         super().__init__()

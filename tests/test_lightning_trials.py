@@ -1,4 +1,4 @@
-"""What the table of set-ups cannot hold: several fits, objects that the user shares, and loggers."""
+"""What the table of set-ups cannot hold: several fits, shared objects, and loggers."""
 
 import inspect
 import itertools
