@@ -20,7 +20,7 @@ from tests import scripts
 from tests.test_failures import is_gone
 from torch_cmawm import Choice, Command, Float, Search, load
 from torch_cmawm.cli import main
-from torch_cmawm.search.running.command import grammars
+from torch_cmawm.search.running.command import flags, grammars
 
 SPACE = {"x": Float(0, 1)}
 PLAIN = """
@@ -70,7 +70,7 @@ def test_jsonargparse_reads_back_each_value(text, number, words, numbers, flag):
     parser = jsonargparse.ArgumentParser(exit_on_error=False)
     for name, kind in zip(tree, (str, float, list[str], list[float], bool), strict=True):
         parser.add_argument(f"--m.{name}", type=kind)
-    assert parser.parse_args(grammars.as_flags({"m": tree})).m.as_dict() == tree
+    assert parser.parse_args(flags.as_flags({"m": tree})).m.as_dict() == tree
     assert parser.parse_string(grammars.as_yaml({"m": tree}).decode()).m.as_dict() == tree
 
 

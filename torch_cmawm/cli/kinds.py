@@ -1,16 +1,18 @@
 """The three kinds of config: with a command, with a function, and with a Lightning model."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch_cmawm.cli import names, spelling
+from torch_cmawm.cli.base import Base, CommandOverBase
 from torch_cmawm.cli.document import Document, nearest
 from torch_cmawm.cli.examples import examples
 from torch_cmawm.cli.ranges import RangeReader
 from torch_cmawm.cli.references import tied
 from torch_cmawm.search.records.goal import COSTS
 from torch_cmawm.search.records.trial import Trial
-from torch_cmawm.search.running.command.objective import Command, candidate_of
+from torch_cmawm.search.running.command.objective import Command
 from torch_cmawm.space.labels import Path as Place
 from torch_cmawm.space.tree import Tree
 
@@ -28,6 +30,8 @@ class Job(NamedTuple):
 def read_job(document: Document, settings: dict[str, Any]) -> Job:
     if "command" in settings:
         return _with_a_command(document, settings)
+    for key in sorted(settings.keys() & {"metrics_from", "base"}):
+        raise document.error(("search", key), "needs search.command")
     content = document.content = spelling.keys(document, (), document.content, _PLAIN + _LIGHTNING)
     is_plain = "space" in content or "objective" in content
     for key in content.keys() - {*_PLAIN, *_LIGHTNING}:
@@ -69,11 +73,27 @@ def _check_monitor(document: Document, settings: dict[str, Any], is_needed: bool
 def _with_a_command(document: Document, settings: dict[str, Any]) -> Job:
     _refuse(document, settings, "checkpoint_seconds")
     _check_monitor(document, settings, is_needed=False)
+    space = _space(document, _all_but_search(document), (), True)
+    base = _base(document, settings["base"], space) if "base" in settings else None
+    arguments = (settings["command"], settings.get("monitor"), settings.get("metrics_from"))
     try:
-        command = Command(settings["command"], settings.get("monitor"))
+        command = Command(*arguments) if base is None else CommandOverBase(base, *arguments)
     except (TypeError, ValueError) as error:
         raise document.error(("search", "command"), error) from None
-    return Job(_space(document, _all_but_search(document), (), True), command, candidate_of)
+    return Job(space, command, command.config)
+
+
+def _base(document: Document, file: str, space: Any) -> Base:
+    """Its path is from the working directory, as the command's are."""
+    try:
+        base = Base(Path(file))
+        for candidate in examples(Tree(space)):
+            base.under(candidate)
+        for text in base.cautions(space):
+            document.warn(("search", "base"), text)
+    except ValueError as error:
+        raise document.error(("search", "base"), error) from None
+    return base
 
 
 def _with_a_function(document: Document, settings: dict[str, Any]) -> Job:

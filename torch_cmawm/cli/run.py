@@ -1,7 +1,10 @@
 """`torch-cmawm run`: from a config to a finished search and its best.yaml."""
 
 import re
-from collections.abc import Sequence
+import shlex
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +13,11 @@ from torch_cmawm.cli.document import Document
 from torch_cmawm.cli.kinds import Job, read_job
 from torch_cmawm.cli.settings import FOR_RUN, FOR_SEARCH, read_settings
 from torch_cmawm.cli.status import print_summary
-from torch_cmawm.search.records.trial import Trial
+from torch_cmawm.search import winners
+from torch_cmawm.search.records.trial import log_of, trial_folder
 from torch_cmawm.search.running.command.grammars import as_yaml
 from torch_cmawm.search.running.ranks import RANKS
-from torch_cmawm.search.stored import load
-from torch_cmawm.search.storing.files import write_whole
+from torch_cmawm.search.stored import StoredSearch, load
 from torch_cmawm.space.tree import Tree
 
 _ENDS = ("trials", "timeout", "target", "patience")
@@ -34,21 +37,20 @@ def run(file: Path, flags: dict[str, Any], changes: Sequence[str]) -> None:
     if settings.keys().isdisjoint(_ENDS):
         cause = "needs trials or timeout (or target, or patience), or the flag --trials"
         raise document.error(("search",), cause)
-    search = _open(document, job, settings)
     directory = Path(settings["directory"]).expanduser()
-    try:
-        search.run(job.objective, **{key: settings[key] for key in FOR_RUN if key in settings})
-    finally:
-        if search.best is not None and not RANKS.following:
-            _export(search, job, directory, len(settings.get("objectives", ())) > 1)
+    with _plain_warnings():
+        search = _open(document, job, settings)
+        try:
+            search.run(job.objective, **{key: settings[key] for key in FOR_RUN if key in settings})
+        finally:
+            if not RANKS.following:
+                _export(search, job, directory)
     if RANKS.following:
         return
     stored = load(directory)
     print_summary(stored)
     if search.best is not None:
-        print(f"The winner is in {directory / 'best.yaml'}")
-        if stored.goal.several:
-            print(f"The {len(stored.front)} trials of the front are in {directory / 'front'}")
+        _print_what_is_next(stored)
     elif search.trials:
         has_results = any(trial.state != "failed" for trial in search.trials)
         raise RuntimeError(f"no trial {'is within the limits' if has_results else 'succeeded'}")
@@ -83,20 +85,39 @@ def _as_meant(tree: Tree, candidate: Any) -> Any:
     return candidate
 
 
-def _export(search: Any, job: Job, directory: Path, has_a_front: bool) -> None:
-    def write(trial: Trial, stem: Path) -> None:
-        write_whole(stem.with_suffix(".yaml"), as_yaml(job.config_of(trial)))
-        if weights := search.weights(trial):
-            write_whole(stem.with_suffix(".pt"), weights)
-        else:  # an earlier winner's must not pass for this one's
-            stem.with_suffix(".pt").unlink(missing_ok=True)
+def _export(search: Any, job: Job, directory: Path) -> None:
+    for trial, stem in winners.stems(directory, search.front):
+        winners.put(stem.with_suffix(".yaml"), as_yaml(job.config_of(trial)))
+        winners.put(stem.with_suffix(".pt"), search.weights(trial) or None)
 
-    write(search.best, directory / "best")
-    if has_a_front:
-        (folder := directory / "front").mkdir(exist_ok=True)
-        members = {str(trial.number): trial for trial in search.front}
-        for file in folder.iterdir():
-            if re.fullmatch(r"\d+\.(yaml|pt)", file.name) and file.stem not in members:
-                file.unlink()
-        for name, trial in members.items():
-            write(trial, folder / name)
+
+def _print_what_is_next(stored: StoredSearch) -> None:
+    directory, best = stored.directory, stored.best
+    assert best is not None
+    print(f"The winner is in {directory / 'best.yaml'}")
+    if (checkpoint := directory / "best.ckpt").exists():
+        print(f"Its checkpoint, for load_from_checkpoint or --ckpt_path, is {checkpoint}")
+    elif log_of(best.attempt.assignment):
+        print(f"Its log and files are in {trial_folder(directory, best.number)}")
+    if stored.goal.several:
+        print(f"The {len(stored.front)} trials of the front are in {directory / 'front'}")
+    if (script := directory / "best.sh").exists():
+        print(f"To train it again:  sh {shlex.quote(str(script))}")
+    print(f"To see all trials:  torch-cmawm report {shlex.quote(str(directory))}")
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Ours are about the user's config, so a line of our source would only distract."""
+    usual, ours = warnings.formatwarning, str(Path(__file__).parents[1])
+
+    def formatted(message: Any, category: Any, filename: str, *place: Any, **more: Any) -> str:
+        if filename.startswith(ours):
+            return f"torch-cmawm: warning: {message}\n"
+        return usual(message, category, filename, *place, **more)
+
+    warnings.formatwarning = formatted  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        warnings.formatwarning = usual

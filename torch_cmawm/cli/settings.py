@@ -6,12 +6,13 @@ from torch_cmawm import arguments
 from torch_cmawm.cli import names, spelling
 from torch_cmawm.cli.document import Document
 from torch_cmawm.search.records.goal import FITS
+from torch_cmawm.search.running.command.reading.sources import MetricsFrom
 
 FORMAT = 1
 FOR_SEARCH = ["mode", "objectives", "limits", "algorithm", "seed", "directory", "start"]
 FOR_SEARCH += ["feasible", "pruner", "noisy", "extend", "fits"]
 FOR_RUN = ["trials", "timeout", "workers", "progress", "trial_timeout", "target", "patience"]
-_OTHERS = ["format", "command", "monitor", "checkpoint_seconds"]
+_OTHERS = ["format", "command", "monitor", "metrics_from", "base", "checkpoint_seconds"]
 _SIDES = ("min", "max")
 _WORDS = {"mode": _SIDES, "algorithm": ("auto", "one-plus-one", "population")}
 _WORDS |= {"pruner": ("auto", "none"), "fits": FITS}
@@ -60,7 +61,11 @@ def _read(key: str, value: Any) -> Any:
         return {name: spelling.word(mode, _SIDES) for name, mode in value.items()}
     elif key == "limits" and isinstance(value, dict):
         return {name: _read_sides(sides) for name, sides in value.items()}
-    elif key in ("monitor", "directory") and not isinstance(value, str):
+    elif key == "metrics_from":
+        if isinstance(value, dict):
+            value = {spelling.word(kind, ("pattern", "file")): item for kind, item in value.items()}
+        MetricsFrom.read(value := spelling.word(value, ("output",)))
+    elif key in ("monitor", "directory", "base") and not isinstance(value, str):
         raise TypeError(f"{key} must be text, got {value!r}")
     return value
 

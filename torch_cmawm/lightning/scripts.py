@@ -14,7 +14,7 @@ from torch_cmawm.lightning.scoring import Scoring
 from torch_cmawm.search.records.errors import Misconfigured
 from torch_cmawm.search.records.events import Fact, ScriptErred
 from torch_cmawm.search.records.trial import Trial
-from torch_cmawm.search.running.command.inside import own_trial
+from torch_cmawm.search.running.command.inside import check_the_flags, own_trial
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
@@ -45,8 +45,7 @@ class ScriptScoring(EitherPackage, Scoring):
     def _is_in_charge(self, trainer: Trainer) -> bool:
         script = self._attempt.script
         assert script is not None
-        has_a_reporter = script.is_read_from_outside or Fact.MADE_A_CALLBACK in script.facts
-        return not has_a_reporter and super()._is_in_charge(trainer)
+        return Fact.MADE_A_CALLBACK not in script.facts and super()._is_in_charge(trainer)
 
     def _mistake(self, text: str) -> None:
         if self._attempt.script is not None and self._attempt.script.mistake is None:
@@ -55,8 +54,12 @@ class ScriptScoring(EitherPackage, Scoring):
 
 def join_trainers(package: str) -> None:
     """Called as each `Trainer` is made, in a trial's command."""
-    if (trial := own_trial()) is not None and trial.attempt.script is not None:
+    if (trial := own_trial()) is None or (script := trial.attempt.script) is None:
+        return
+    if Fact.MADE_A_TRAINER not in script.facts:
         trial.attempt.note(Fact.MADE_A_TRAINER)
+        check_the_flags(trial)
+    if not script.is_read_from_outside:  # or else it runs just as it does without us
         _take_over(package, trial)
 
 
@@ -68,8 +71,6 @@ def _take_over(name: str, trial: Trial) -> None:
     package, script = import_module(name), trial.attempt.script
     assert script is not None
     if tuple(map(int, package.__version__.split(".")[:2])) < _OLDEST:
-        if script.is_read_from_outside:
-            return
         text = (
             f"the script uses {name} {package.__version__}, but we can follow a Trainer only from "
             f"{'.'.join(map(str, _OLDEST))} on; upgrade it, or read its score with metrics_from"

@@ -23,6 +23,8 @@ from torch_cmawm.search.records.messages import (
     seed_of,
 )
 from torch_cmawm.search.records.trial import Trial, temporary_folder, trial_for
+from torch_cmawm.search.running.failures import CANDIDATES_OWN
+from torch_cmawm.search.running.mistakes import forgotten_mode
 from torch_cmawm.search.running.ranks import RANKS, Choice
 from torch_cmawm.search.storing import plain, settings
 from torch_cmawm.search.storing.formats import Contents
@@ -40,7 +42,9 @@ class Ledger:
         seed: int | None,
         directory: Path | None,
         extend: bool,
+        lacks_a_mode: bool = False,
     ) -> None:
+        self._lacks_a_mode, self._has_met_a_command = lacks_a_mode, False
         self._tree, self.goal, self._strategy, self._directory = tree, goal, strategy, directory
         self._home = temporary_folder(self)[0] if directory is None else directory.resolve()
         self.mutex = threading.RLock()
@@ -61,11 +65,11 @@ class Ledger:
             try:
                 settings.check_same(self._directory, found.settings, given, extend)
             except ValueError:
-                if not _all_failed(found.records):
+                if not _may_start_anew(found, given):
                     raise
                 # A mistake has been mended, and there is no result that it could be mixed with.
                 self.warn(
-                    f"every trial in {self._directory} had failed, so the changed search starts "
+                    f"no trial in {self._directory} had succeeded, so the changed search starts "
                     "there from the beginning"
                 )
                 for record in found.records:
@@ -108,24 +112,32 @@ class Ledger:
         monitor = None if self.goal.first else identity.monitor
         if monitor is not None:
             settings.check_monitor(self._settings, records, monitor)
+        self._question_the_mode(monitor)
         if identity.command is None:
             return
         new = settings.command_hash(self._settings, f"{identity.command} {identity.monitor}")
-        if new == old:
-            return
-        if old is not None and any(record.outcome.state == "complete" for record in records):
+        if old not in (None, new) and any(r.outcome.state == "complete" for r in records):
             self.warn(
                 "the command has changed since this search last ran, and its new trials will be "
                 "ranked with the old ones; if it trains or scores differently, use a new directory"
             )
-        elif _all_failed(records):
-            failed = [record.number for record in records if record.outcome.state == "failed"]
-            self.warn("the command has changed, so the trials that failed are trained again")
-            for number in failed:
-                self.store.set_aside(number)
-            self.forgive(failed)
-        self._save([], settings={**self._settings, "command": new})
-        self._settings["command"] = new
+        elif _all_failed(records) and (new != old or not self._has_met_a_command):
+            # Where the command is the same, the script may have been mended since the last process.
+            spared = (None,) if new != old else (None, *CANDIDATES_OWN)
+            if failed := [r.number for r in records if r.outcome.failure not in spared]:
+                why = "the command has changed" if new != old else "no trial has succeeded yet"
+                self.warn(f"{why}, so the trials that failed are trained again")
+                for number in failed:
+                    self.store.set_aside(number)
+                self.forgive(failed)
+        self._has_met_a_command = True
+        if new != old:
+            self._save([], settings={**self._settings, "command": new})
+            self._settings["command"] = new
+
+    def _question_the_mode(self, monitor: str | None) -> None:
+        if self._lacks_a_mode and monitor and (text := forgotten_mode(monitor)):
+            self.warn(text)
 
     def warn(self, text: str) -> None:
         if text not in self._warned and not RANKS.following:
@@ -246,6 +258,7 @@ class Ledger:
             self._conclude(trial, outcome)
         for text in outcome.warnings:
             self.warn(text)
+        self._question_the_mode(next(reversed(outcome.monitors), None))
         return outcome
 
     def _conclude(self, trial: Trial, outcome: Outcome) -> None:
@@ -282,6 +295,12 @@ class Ledger:
 
 def _reopened(record: Record) -> Record:
     return replace(record, finished=None, outcome=Outcome(), loss=None)
+
+
+def _may_start_anew(found: Contents, given: dict[str, Any]) -> bool:
+    """Also a search that was stopped in its first trials, to be given the `mode` that it lacked."""
+    has_not_begun = all(record.outcome.state == "running" for record in found.records)
+    return _all_failed(found.records) or (has_not_begun and given["mode"] != found.settings["mode"])
 
 
 def _all_failed(records: list[Record]) -> bool:

@@ -7,14 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from torch_cmawm import arguments
+from torch_cmawm.search import winners
 from torch_cmawm.search.deciding.algorithms import ALGORITHMS
 from torch_cmawm.search.deciding.planner import Strategy
 from torch_cmawm.search.ledger import Ledger
+from torch_cmawm.search.records.errors import Misconfigured
 from torch_cmawm.search.records.goal import Goal
 from torch_cmawm.search.records.messages import Failure, Identity
 from torch_cmawm.search.records.trial import Trial
 from torch_cmawm.search.running.budget import Budget
+from torch_cmawm.search.running.command.objective import Command
 from torch_cmawm.search.running.execution import Objective, clean_up
+from torch_cmawm.search.running.mistakes import unstyled_booleans
+from torch_cmawm.search.running.ranks import RANKS
 from torch_cmawm.search.running.runner import Runner
 from torch_cmawm.space.compiled import Space
 from torch_cmawm.space.layout import Key
@@ -100,7 +105,8 @@ class Search:
         for text in tree.cautions:
             warnings.warn(text, stacklevel=2)
         path = None if directory is None else Path(directory).expanduser()
-        self._ledger = Ledger(tree, goal, strategy, seed, path, extend)
+        self._ledger = Ledger(tree, goal, strategy, seed, path, extend, mode is _MIN)
+        self._tree, self._home = tree, path and path.resolve()
 
     @property
     def trials(self) -> list[Trial]:
@@ -148,7 +154,8 @@ class Search:
             timeout: Seconds after which no trial is started. Those that have begun finish.
             workers: How many trials run at once: in local processes, or on `executor`.
             executor: A `concurrent.futures.Executor` or a Dask `Client`.
-            progress: Whether to show a bar; by default where there is a terminal or notebook.
+            progress: Whether to show a bar. By default there is one in a terminal or notebook,
+                and elsewhere an occasional plain line.
             trial_timeout: Seconds after which a trial is ended, with all that it started, and
                 fails. Trials then run in a worker process, even one at a time.
             target: No trial is started once the best value is this good.
@@ -160,6 +167,10 @@ class Search:
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise TypeError(f"executor must be an Executor or a Dask Client, got {executor!r}")
         arguments.one_of("progress", progress, (None, False, True))
+        if isinstance(objective, Command):
+            objective.check(self._ledger.goal, workers)
+            if "{flags}" in objective.template.words and (text := unstyled_booleans(self._tree)):
+                self._ledger.warn(text)
         self._ledger.store.acquire(busy=True)
         try:
             if isinstance(identity := getattr(objective, "identity", None), Identity):
@@ -167,7 +178,15 @@ class Search:
             Runner(self._ledger, budget, progress).run(objective, workers, executor)
             self._ledger.warn_about_the_best()
         finally:
+            self._export(objective)
             self._ledger.store.release()
+
+    def _export(self, objective: Objective) -> None:
+        try:
+            if self._home is not None and not RANKS.following:
+                winners.export(self._home, self.front, objective)
+        except (OSError, Misconfigured) as error:  # the trials are stored all the same
+            self._ledger.warn(f"the winner's files could not be written: {error}")
 
     def ask(self) -> Trial:
         """A new trial; or first, one that was interrupted. Any number may be open at once.

@@ -59,7 +59,7 @@ def resolved(candidate: Any) -> Any:
             raise ValueError(f"{node.text} leads back to itself")
         values = {}
         for name, path in node.targets.items():
-            if not (found := list(_find(candidate, path))):
+            if not (found := list(find(candidate, path))):
                 raise ValueError(
                     f"${{{name}}} names a value that some candidates lack; tie it only from "
                     "within the same option"
@@ -70,9 +70,9 @@ def resolved(candidate: Any) -> Any:
     return settle(candidate, ())
 
 
-def _find(node: Any, parts: Sequence[str]) -> Iterator[Any]:
+def find(node: Any, parts: Sequence[str]) -> Iterator[Any]:
     if not parts:
         yield node
     else:
         for child, rest in steps_into(node, parts):
-            yield from _find(child, rest)
+            yield from find(child, rest)

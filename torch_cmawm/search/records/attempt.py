@@ -34,6 +34,7 @@ class Script:
 
     monitor: str | None = None
     is_read_from_outside: bool = False  # by `metrics_from`, so that its Trainers report nothing
+    has_flags: bool = False
     facts: set[Fact] = field(default_factory=set)
     mistake: str | None = None
     fatal_mistake: str | None = None
@@ -53,6 +54,7 @@ class Attempt:
         self.monitors: list[str] = []
         self.warnings: list[str] = []
         self.show_warning: Callable[[str], None] | None = None  # in the search's own process
+        self.on_report: Callable[[], None] | None = None
         self.is_abandoned = False  # nobody waits for its result
         self.is_over = False
         self.holds_a_model = False  # which only a garbage collection frees
@@ -77,7 +79,8 @@ class Attempt:
 
     def __getstate__(self) -> dict[str, Any]:
         self.catch_up()
-        return {**vars(self), "cleanups": [], "show_warning": None}  # they belong to this process
+        of_this_process = {"cleanups": [], "show_warning": None, "on_report": None}
+        return vars(self) | of_this_process
 
     def close(self, assignment: Assignment) -> None:
         """The result is stored: lets go of all that was gathered for it."""
@@ -162,7 +165,8 @@ class Attempt:
         step, value, share, metrics = report
         if share is None:  # nothing but its steps tells where another fit begins
             before, self._step = self._step, step
-            if step < before or (step == before and self.evaluations.in_this_fit == 1):
+            is_a_repeat = step == before and self.evaluations.in_this_fit == 1 and not metrics
+            if step < before or is_a_repeat:
                 self.evaluations.begin_fit(is_new_model=True)
         self.evaluations.add(value, metrics)
         self.curve.append((step, value))
@@ -170,6 +174,8 @@ class Attempt:
         if share is not None:
             self._shares.append(share)
         self.is_pruned = False  # whoever trains on after being told to stop completes the trial
+        if self.on_report is not None:
+            self.on_report()
 
     def should_prune(self) -> bool:
         rule = self.assignment.stop_rule

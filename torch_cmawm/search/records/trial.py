@@ -15,6 +15,7 @@ from torch_cmawm.search.records.events import Logged
 from torch_cmawm.search.records.messages import Assignment, Record
 
 CHECKPOINT = "resume.ckpt"  # in a trial's directory, until the trial has ended
+LOG = "output.log"  # in the directory of a trial that is a command
 
 
 @dataclass(eq=False)
@@ -114,6 +115,11 @@ def trial_for(assignment: Assignment) -> Trial:
 
 def trial_folder(home: Path, number: int) -> Path:
     return home / "trials" / str(number)
+
+
+def log_of(assignment: Assignment) -> Path | None:
+    log = assignment.home and trial_folder(assignment.home, assignment.number) / LOG
+    return log if log and log.exists() else None
 
 
 def temporary_folder(owner: object) -> tuple[Path, Any]:

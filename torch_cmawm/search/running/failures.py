@@ -11,7 +11,7 @@ from torch_cmawm.search.records.trial import Trial
 
 # Before any success. One and the same error is a bug; others may be the candidates' own.
 _ALIKE_TO_GIVE_UP, _UNLIKE_TO_GIVE_UP = 5, 40
-_CANDIDATES_OWN = (Failure.OUT_OF_MEMORY, Failure.NOT_FINITE, Failure.TIMED_OUT)
+CANDIDATES_OWN = (Failure.OUT_OF_MEMORY, Failure.NOT_FINITE, Failure.TIMED_OUT)
 # After one. So many alike in a row call for a control; at the end of a run, fewer do.
 _STREAK, _STREAK_AT_THE_END = 6, 3
 _MOST_CONTROLS = 25
@@ -94,7 +94,7 @@ class FailureWatch:
             if not seen.issuperset(self._goal.metrics):
                 raise Misconfigured(f"trial {number}: {outcome.cause} Is it misspelt?")
         is_a_bug = len({(o.failure, o.cause) for _, o in self._early}) == 1
-        is_a_bug &= outcome.failure not in _CANDIDATES_OWN
+        is_a_bug &= outcome.failure not in CANDIDATES_OWN
         self._give_up_at(_ALIKE_TO_GIVE_UP if is_a_bug else _UNLIKE_TO_GIVE_UP)
 
     def _give_up_at(self, count: int) -> None:

@@ -15,6 +15,7 @@ from torch_cmawm.search.running.execution import cause_of, execute, timed_out
 from torch_cmawm.search.running.failures import Suspicion
 from torch_cmawm.search.running.family import Family
 from torch_cmawm.search.running.parcel import Parcel, pass_on_the_scripts_classes
+from torch_cmawm.search.running.pulse import keep_a_pulse
 
 # Drivers, devices and descriptors fail with these. Other exceptions seldom outlast their trial.
 _LASTING = (RuntimeError, OSError, MemoryError, SystemError)
@@ -93,6 +94,7 @@ def execute_guarded(objective: Parcel, trial: Trial) -> tuple[Outcome, bool]:
     """As `execute`; but an exit ends only this trial, and not the search in another process.
     Also says whether this process may have been spoilt."""
     lasting = []
+    keep_a_pulse(trial.attempt)
 
     def watched(trial: Trial) -> Any:
         try:

@@ -10,11 +10,14 @@ from typing import Any, Protocol
 from torch_cmawm.search.records.errors import DifferentSearch, SearchExhausted
 from torch_cmawm.search.records.goal import Goal
 from torch_cmawm.search.records.messages import Failure, Outcome, Standing
-from torch_cmawm.search.records.trial import Trial
+from torch_cmawm.search.records.trial import Trial, log_of
 from torch_cmawm.search.running.budget import Budget
+from torch_cmawm.search.running.command.objective import Command
 from torch_cmawm.search.running.execution import Objective
 from torch_cmawm.search.running.failures import FailureWatch, Spoilt
-from torch_cmawm.search.running.progress import Progress
+from torch_cmawm.search.running.mistakes import equal_scores
+from torch_cmawm.search.running.progress import Progress, short_path
+from torch_cmawm.search.running.pulse import remove_pulse
 from torch_cmawm.search.running.ranks import RANKS, Choice
 from torch_cmawm.search.running.signals import Signals
 from torch_cmawm.search.running.workers import Workers, workers_for
@@ -41,13 +44,13 @@ class Source(Protocol):
     def finish(self, trial: Trial, outcome: Outcome) -> Outcome: ...
     def take_back(self, numbers: Iterable[int]) -> None: ...
     def forgive(self, numbers: list[int]) -> None: ...
+    def warn(self, text: str) -> None: ...
 
 
 class Runner:
     def __init__(self, source: Source, budget: Budget, progress: bool | None) -> None:
         self._source, self._budget = source, budget
-        wanted = False if RANKS.following else progress
-        self._progress = Progress(wanted, budget.trials, source.trials)
+        self._wants_progress = False if RANKS.following else progress
         self._signals = Signals()
         self._mine: set[int] = set()  # asked for here, and not yet told
         self._running: dict[Future[Outcome], Trial] = {}
@@ -56,31 +59,37 @@ class Runner:
     def run(self, objective: Objective, count: int, executor: Any) -> None:
         is_timed = self._budget.trial_timeout is not None
         runs_here = count == 1 and executor is None and not is_timed
-        self._watch = FailureWatch(self._source.goal, self._source.trials, runs_here)
+        source, self._is_a_command = self._source, isinstance(objective, Command)
+        self._watch = FailureWatch(source.goal, source.trials, runs_here)
+        self._progress = Progress(
+            self._wants_progress, self._budget.trials, source.trials, self._is_a_command
+        )
+        self._leaves_pulses = not runs_here
         try:
             if is_timed and RANKS.are_several:
                 raise ValueError(
                     "trial_timeout cannot end ranks that each run the search; search a Command "
                     "that starts them instead"
                 )
-            with self._signals:
+            with self._progress.shown(source.best), self._signals:
                 workers = workers_for(objective, count, executor, is_timed, self._signals)
                 try:
                     self._loop(workers, count)
                 finally:
                     self._close(workers)
             self._watch.at_the_end()
+            self._look_for_equal_scores(is_ending=True)
         except Spoilt as error:
             self._source.forgive(error.innocent)
             raise RuntimeError(str(error)) from None
         finally:
-            self._progress.close()
             self._source.take_back(self._mine)
 
     def _loop(self, workers: Workers, count: int) -> None:
         running = self._running
         while True:
             while len(running) < count and (trial := self._next()) is not None:
+                self._progress.began(trial)
                 running[workers.submit(trial)] = trial
             if not running:
                 return
@@ -94,14 +103,15 @@ class Runner:
                     # candidate is not at fault, and must be trained again.
                     time.sleep(0.2)
                 if trial.attempt.assignment.is_control:
-                    del running[future]
+                    self._progress.ended(running.pop(future), self._source.best)
                     self._watch.note_control(trial.number, outcome)
                     continue
                 with self._signals.deferred():
                     outcome = self._record(running.pop(future), outcome)
                 self._watch.note(trial.number, outcome)
                 if outcome.failure is not None:
-                    self._say(logging.WARNING, f"Trial {trial.number} failed: {outcome.cause}")
+                    self._say_why_it_failed(trial, outcome)
+                self._look_for_equal_scores(is_ending=False)
 
     def _close(self, workers: Workers) -> None:
         with self._signals.deferred():
@@ -112,6 +122,8 @@ class Runner:
                 has_result = future.exception() is None and future.result().failure is None
                 if has_result and not trial.attempt.assignment.is_control:
                     self._record(trial, future.result())
+            for trial in self._running.values():
+                remove_pulse(trial.attempt.assignment)
 
     def _next(self) -> Trial | None:
         source, timeout = self._source, self._budget.trial_timeout
@@ -149,8 +161,23 @@ class Runner:
     def _record(self, trial: Trial, outcome: Outcome) -> Outcome:
         outcome = self._source.finish(trial, outcome)
         self._mine.remove(trial.number)
-        self._progress.finished(trial, self._source.best)
+        self._progress.ended(trial, self._source.best)
+        if self._leaves_pulses:
+            remove_pulse(trial.attempt.assignment)
         return outcome
+
+    def _look_for_equal_scores(self, is_ending: bool) -> None:
+        if self._is_a_command and (text := equal_scores(self._source.trials, is_ending)):
+            self._source.warn(text)
+
+    def _say_why_it_failed(self, trial: Trial, outcome: Outcome) -> None:
+        text, log = (
+            f"Trial {trial.number} failed: {outcome.cause}",
+            log_of(trial.attempt.assignment),
+        )
+        if log is not None and str(log) not in text:
+            text += f" (see {short_path(log)})"
+        self._say(logging.WARNING, text)
 
     def _say(self, level: int, text: str) -> None:
         if not RANKS.following and not self._progress.say(text):

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from torch_cmawm.search.records.messages import Assignment, Outcome
 from torch_cmawm.search.records.trial import Trial
+from torch_cmawm.search.running.command.objective import Command, CommandSlot
 from torch_cmawm.search.running.execution import Objective, execute
 from torch_cmawm.search.running.signals import Signals
 
@@ -35,8 +36,6 @@ class Slot(Protocol):
 def workers_for(
     objective: Objective, count: int, executor: Any, is_timed: bool, signals: Signals
 ) -> Workers:
-    from torch_cmawm.search.running.command.objective import Command, CommandSlot
-
     if executor is not None:
         from torch_cmawm.search.running.executors import BorrowedWorkers
 

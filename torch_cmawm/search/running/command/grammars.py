@@ -1,4 +1,4 @@
-"""A candidate as a YAML file, as flags and as Hydra's overrides. Each reads back exactly."""
+"""A candidate as a YAML file and as Hydra's overrides. Each reads back exactly."""
 
 import json
 import os
@@ -54,29 +54,19 @@ def as_yaml(tree: Any, ascii_only: bool = False) -> bytes:
     return str(yaml.dump(tree, Dumper=_Dumper, **options)).encode()
 
 
-def _leaves(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def leaves(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
     if not isinstance(tree, dict):
         raise Misconfigured("{flags} and {overrides} need a space that is a dict, for the names")
     # A class must be named before its arguments are.
     for key, value in sorted(tree.items(), key=lambda item: item[0] != "class_path"):
         if isinstance(value, dict) and value:
-            yield from _leaves(value, f"{prefix}{key}.")
+            yield from leaves(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
 
 
-def as_flags(tree: Any) -> list[str]:
-    """Text as it is, for argparse and jsonargparse take it so. All else is JSON, and so YAML."""
-
-    def written(value: Any) -> str:
-        is_bare = isinstance(value, str | float)
-        return str(value) if is_bare else json.dumps(value, ensure_ascii=False)
-
-    return [f"--{name}={written(value)}" for name, value in _leaves(tree)]
-
-
 def as_overrides(tree: Any) -> list[str]:
-    return [f"{name}={_for_hydra(value)}" for name, value in _leaves(tree)]
+    return [f"{name}={_for_hydra(value)}" for name, value in leaves(tree)]
 
 
 def _for_hydra(value: Any) -> str:
@@ -90,6 +80,10 @@ def _for_hydra(value: Any) -> str:
         return repr(value) if isinstance(value, float) else json.dumps(value)
     if _WORD.fullmatch(value) and not _NOT_TEXT_TO_HYDRA.fullmatch(value):
         return value
+    return quoted_for_hydra(value)
+
+
+def quoted_for_hydra(text: str) -> str:
     # In quotes, a backslash is special only before a quote, the closing one included.
-    escaped = re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + (m[2] and "\\'"), value)
+    escaped = re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + (m[2] and "\\'"), text)
     return f"'{escaped}'"
