@@ -327,6 +327,33 @@ class WithWorkers(Data):
         return DataLoader(SAMPLES[:12], 4, shuffle=True, num_workers=1, persistent_workers=True)
 
 
+class Annealed(Model):
+    """What it computes depends on plain attributes. From the second epoch, that costs more."""
+
+    def on_train_epoch_start(self):
+        self.net.scale = 0.9**self.current_epoch
+        self.shift = torch.full((1,), 0.1 * self.current_epoch)
+
+    def forward(self, x):
+        if getattr(self.net, "scale", 1) < 1:
+            return (self.net(x) + self.net(x + self.shift)) * self.net.scale / 2
+        return self.net(x)
+
+
+class Repeating(Model):
+    def forward(self, x, times=1):
+        return sum(self.net(x) for _ in range(times)) / times
+
+    def loss(self, batch):
+        return mse_loss(self(batch[0], times=3).mean(1), batch[1])
+
+
+class Masking(Model):
+    def on_train_epoch_start(self):
+        if self.current_epoch == 1:
+            self.net[0].weight.register_hook(torch.zeros_like)
+
+
 class Halving:
     """A callback with a memory, and no `state_dict`."""
 
@@ -416,6 +443,8 @@ TABLE = {
     "batch norm": Row(Normalised),
     # State that no `state_dict` holds
     "undeclared state": Row(Counting),
+    "annealed attributes": Row(Annealed, flops=2 * FLOPS),
+    "a hook on a gradient": Row(Masking, resumes=False),
     "a global counter": Row(CountingGlobally, resumes=False),
     "an iterator": Row(Cycling, resumes=False),
     "a callback's own memory": own_callback(Halving),
@@ -424,6 +453,7 @@ TABLE = {
     "persistent workers": Row(data=WithWorkers, resumes=False),
     "reloaded data": Row(trainer=lambda L: {"reload_dataloaders_every_n_epochs": 1}, resumes=False),
     # Kinds of batch
+    "more arguments for forward": Row(Repeating, flops=3 * FLOPS),
     "a stream": Row(data=Streamed),
     "a dict": Row(
         collate=lambda samples: dict(zip("xy", default_collate(samples), strict=True)),

@@ -129,6 +129,25 @@ def test_what_cannot_be_put_back_is_named(monkeypatch):
         Search(SPACE).run(lambda trial: fit(trial, Net(), halving), 2)
 
 
+@pytest.mark.parametrize("shared", ["memory", "generator", None])
+def test_what_a_new_model_or_fit_inherits_is_named(shared, recwarn):
+    table, generator = torch.ones(6, 4), torch.Generator()
+
+    def objective(trial):
+        model = set_ups.Row().build(L, 0.1)
+        model.net[0].weight = nn.Parameter(table if shared == "memory" else table.clone())
+        if shared != "generator":
+            generator.manual_seed(trial.number)
+        loader = torch.utils.data.DataLoader(set_ups.SAMPLES, 4, True, generator=generator)
+        callbacks = [CandidateCallback(trial, "loss")]
+        L.Trainer(max_epochs=1, callbacks=callbacks, **QUIET).fit(model, loader, loader)
+
+    Search(SPACE).run(objective, 2)
+    named = [str(w.message).split()[2] for w in recwarn if "trials share" in str(w.message)]
+    places = {"memory": ["model.net.0.weight,"], "generator": ["train_dataloader.generator,"]}
+    assert named == places.get(shared, [])
+
+
 def test_a_shared_callback_keeps_its_record_and_what_the_function_sets():
     class Recorder(L.Callback):
         def on_train_start(self, trainer, module):

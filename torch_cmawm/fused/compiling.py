@@ -9,23 +9,24 @@ import numba
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 _UNSEEN: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # by Python
+_njit: Callable[..., Any] = numba.njit  # whose declared types lack the option _nrt
 _SOURCES = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
 
 
 def step(function: Callable[..., Any]) -> Any:
     """A part of a kernel. It can allocate nothing, so it need not count references to its arrays:
     those atomic operations would cost more than the arithmetic of a small run."""
-    return numba.njit(**_OPTIONS, **_UNSEEN, _nrt=False)(function)
+    return _njit(**_OPTIONS, **_UNSEEN, _nrt=False)(function)
 
 
 def allocating_step(function: Callable[..., Any]) -> Any:
     """A part of a kernel that makes arrays, or calls `np.dot`."""
-    return numba.njit(**_OPTIONS, **_UNSEEN, _nrt=True)(function)
+    return _njit(**_OPTIONS, **_UNSEEN, _nrt=True)(function)
 
 
 def reduction(function: Callable[..., Any]) -> Any:
     """A sum whose terms may be added in any order, so that it is vectorised."""
-    return numba.njit(**_OPTIONS, _nrt=False, fastmath={"reassoc", "contract"})(function)
+    return _njit(**_OPTIONS, _nrt=False, fastmath={"reassoc", "contract"})(function)
 
 
 def kernel(function: Callable[..., Any], allocates: bool = False) -> Any:
@@ -33,9 +34,9 @@ def kernel(function: Callable[..., Any], allocates: bool = False) -> Any:
     under which it is kept depends on them all."""
     function.__qualname__ += f"_{hashlib.sha256(_SOURCES).hexdigest()[:8]}"
     try:
-        return numba.njit(**_OPTIONS, _nrt=allocates, cache=True)(function)
+        return _njit(**_OPTIONS, _nrt=allocates, cache=True)(function)
     except RuntimeError:  # no folder can be written to, so each process compiles anew
-        return numba.njit(**_OPTIONS, _nrt=allocates)(function)
+        return _njit(**_OPTIONS, _nrt=allocates)(function)
 
 
 def specialised(kernel: Any, *arguments: Any) -> Callable[..., None]:

@@ -54,6 +54,7 @@ class CandidateCallback(Scoring, Callback):
         super().setup(trainer, pl_module, stage)
         if stage == "fit" and self._is_in_charge(trainer):
             leftovers.reset_reused_callbacks(trainer, self._attempt)
+            leftovers.check_the_streams(trainer, self._attempt)
             self._loggers += [each for each in trainer.loggers if each not in self._loggers]
 
     def _end_runs(self) -> None:

@@ -145,7 +145,8 @@ class Resuming(EitherPackage):
     def _give_up(self, reason: object) -> None:
         self._due = math.inf
         self._attempt.warn(
-            f"no checkpoint is kept, so an interrupted trial starts afresh: {reason}. "
+            f"no more checkpoints are kept, so an interrupted trial starts afresh, or from the last "
+            f"one: {reason}. "
             "checkpoint_seconds=None turns this warning off"
         )
 
@@ -157,8 +158,11 @@ class Resuming(EitherPackage):
         batch: object,
         batch_idx: int,
     ) -> None:
-        if self._steps_since < (_WITNESSED_STEPS if pl_module.device.type == "cpu" else 1):
+        steps = _WITNESSED_STEPS if pl_module.device.type == "cpu" else 1
+        if self._steps_since < steps * trainer.accumulate_grad_batches:
             loss = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
+            if loss is None and steps > 1:  # as under manual optimisation
+                loss = torch.tensor([each.detach().norm() for each in _weights(pl_module)])
             number = float(loss.detach().sum()) if isinstance(loss, Tensor) else None
             checksums = [checksum(each) for each in tensors_in(batch)]
             self._checkpoint.witness(int(self._steps_since), checksums, number)
@@ -166,6 +170,10 @@ class Resuming(EitherPackage):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._start = None
+
+
+def _weights(module: LightningModule) -> list[Tensor]:
+    return [each for each in module.parameters() if each.grad is not None]
 
 
 def _timers(trainer: Trainer) -> list[Plain]:

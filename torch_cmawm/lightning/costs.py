@@ -1,4 +1,4 @@
-"""The measured costs of the model in one fit, kept current if training changes its shape."""
+"""The measured costs of the model in one fit, counted anew for each evaluation."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 class Costs:
     def __init__(self, attempt: Attempt) -> None:
         self._attempt = attempt
-        self._shapes: list[object] | None = None
-        self._found: dict[str, float] = {}
+        self._timed_model: object = None
+        self._times: dict[str, float] = {}
 
     def of(
         self, trainer: Trainer, module: LightningModule, batch: object, logged: Collection[str]
@@ -30,16 +30,29 @@ class Costs:
         names = [name for name in attempt.goal.metrics if name in COSTS and name not in known]
         if not names:
             return {}
-        shapes: list[object] = [
-            None if is_lazy(each) else each.shape for each in module.parameters()
-        ]
-        if shapes != self._shapes or not self._found.keys() >= set(names):
-            from torch_cmawm.lightning.measuring import measure
+        timed = [name for name in names if name == "latency_ms"]
+        counted = {*names, *(["flops"] if timed else [])} - {*timed}
+        found = self._measure(trainer, module, batch, counted, warns="flops" in names)
+        # Timing is slow and noisy, so it is done again only for a model that has changed.
+        model = (found, [None if is_lazy(each) else each.shape for each in module.parameters()])
+        if timed and model != self._timed_model:
+            self._times = self._measure(trainer, module, batch, timed)
+            self._timed_model = model
+        return {name: (found | self._times)[name] for name in names}
 
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                found = measure(trainer, module, batch, names)
-            for warning in caught or ():
-                if "torch_cmawm" in warning.filename:  # the others are the model's own
-                    attempt.warn(str(warning.message))
-            self._found, self._shapes = trainer.strategy.broadcast(found), shapes
-        return {name: self._found[name] for name in names}
+    def _measure(
+        self,
+        trainer: Trainer,
+        module: LightningModule,
+        batch: object,
+        names: Collection[str],
+        warns: bool = True,
+    ) -> dict[str, float]:
+        from torch_cmawm.lightning.measuring import measure
+
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = measure(trainer, module, batch, names)
+        for warning in caught or ():
+            if warns and "torch_cmawm" in warning.filename:  # the others are the model's own
+                self._attempt.warn(str(warning.message))
+        return trainer.strategy.broadcast(found)

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from torch_cmawm.lightning import internals
+from torch_cmawm.lightning import attributes, internals
 from torch_cmawm.lightning.costs import Costs
 from torch_cmawm.lightning.exporting import Exporter
 from torch_cmawm.lightning.metrics import Logged, NewMetrics, as_numbers
@@ -56,6 +56,8 @@ class Fit:
         self._batch: object = None  # the first of a validation, to measure with
         self._has_looked_at_costs = self._scores_in_validation = False
         self.missed: list[str] | None = None  # what a validation logged in place of the monitor
+        self._first_attributes = attributes.attributes_of(module)
+        self._scored_attributes: attributes.Attributes | None = {}  # read as a validation begins
         self._initial = self._checksums(dict(module.named_parameters()))
         attempt.record(
             events.FitBegan(attempt.trained_checksums.isdisjoint(self._initial.values()))
@@ -68,6 +70,8 @@ class Fit:
     def note_batch(self, batch: object, loader: int) -> None:
         if self._batch is None:
             self._batch = batch
+        if self._scored_attributes is None:
+            self._scored_attributes = attributes.attributes_of(self._module)
         if self._weights is not None:
             self._weights.before_batch(loader)
 
@@ -92,7 +96,7 @@ class Fit:
 
     def begin_validation(self) -> None:
         self.close_evaluation()
-        self._trained = self._new.take(self._trainer)
+        self._trained, self._scored_attributes = self._new.take(self._trainer), None
         self._weights = ScoredWeights(self._trainer, self._module, self._attempt.warn)
 
     def before_validation_epoch_end(self) -> None:
@@ -119,8 +123,9 @@ class Fit:
             return
         costs = self._costs.of(trainer, self._module, batch, logged) if self._is_scored else {}
         progress: State = {"epoch": trainer.current_epoch, "global_step": trainer.global_step}
-        waiting = weights.finished(self._score_name(validated)), costs
-        self._open = _Open(validated, self._trained, _share_done(trainer), progress, waiting)
+        state = weights.finished(self._score_name(validated))
+        attributes.note_changes(state, self._first_attributes, self._scored_attributes or {})
+        self._open = _Open(validated, self._trained, _share_done(trainer), progress, (state, costs))
         if has_the_score:
             self._report(self._open, {**self._trained, **validated})
         elif not self._is_scored:  # its costs can only be measured now, should it count after all

@@ -28,6 +28,8 @@ PASSING_PARTS_INSIDE = (
     *("LightningOptimizer", "WarningCache", "AbstractFileSystem", "CheckpointIO"),
 )
 # Attributes that hold a clock's reading, an `id` or a global count, which another process has anew.
+# A module's plain attributes that the loops set, and that say nothing about what it computes.
+OF_THE_LOOPS = ("training", "_current_fx_name", "_metric_attributes", "_param_requires_grad_state")
 OF_THIS_PROCESS = (
     *("_last_val_time", "_train_start_time", "_last_time_checked", "_metric_attributes"),
     *("_hooks", "_hooks_with_kwargs", "_hooks_always_called"),
@@ -75,6 +77,22 @@ def around_compiling(begin: Callable[..., None], end: Callable[..., None]) -> It
     finally:
         for callbacks, own in ((handler.start_callbacks, begin), (handler.end_callbacks, end)):
             callbacks[:] = [each for each in callbacks if each != own]
+
+
+def add_version_note(state: dict[str, object], name: str, note: dict[str, Any]) -> None:
+    """A `state_dict` has a note for each module, which is saved with it."""
+    if hasattr(state, "__dict__"):
+        vars(state)["_metadata"] = {**vars(state).get("_metadata", {}), name: note}
+
+
+def version_note(state: dict[str, object], name: str) -> dict[str, Any]:
+    return getattr(state, "_metadata", {}).get(name, {})
+
+
+def data_sources(trainer: Trainer) -> list[object]:
+    """What `fit` was given, before it has made or started any loader."""
+    loops = (trainer.fit_loop, trainer.fit_loop.epoch_loop.val_loop)
+    return [loop._data_source.instance for loop in loops]
 
 
 def logged_metrics(trainer: Trainer) -> dict[str, Tensor]:

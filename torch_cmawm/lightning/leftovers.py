@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import weakref
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -15,13 +15,16 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_cmawm.lightning import internals
 from torch_cmawm.lightning.internals import is_a
-from torch_cmawm.measuring.snapshots import SCALARS, Change, Items, Part, Row, Snapshot
+from torch_cmawm.measuring.snapshots import SCALARS, Change, Items, Part, Row, Snapshot, Stream
 from torch_cmawm.search.records.attempt import Attempt
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
 
 _LOAN = "torch_cmawm_loan"
+_Training = tuple[
+    str, Callable[[], object]
+]  # a search, and a weak reference to a trial's evaluations
 
 
 def is_machinery(thing: object) -> bool:
@@ -102,39 +105,29 @@ def _appended(change: Change) -> list[object]:
 def _shared(place: str) -> str:
     return (
         f"trials share {place}, and start with it as an earlier trial left it; if it bears on "
-        "training, make the object that holds it anew in each trial"
+        "training, make it anew in each trial, or copy it"
     )
 
 
 # Objects that training has changed: for which training, and each field as it was left.
 _CHANGED = WeakIdKeyDictionary()
 _FIRST_STATES = WeakIdKeyDictionary()  # of callbacks, with the training that last had them
+# The same for trained weights, by their address and content: a new layer may wrap old memory.
+_TRAINED: dict[tuple[int, int], _Training] = {}
+_MOST_TRAINED = 20_000
 
 
 class LeftoverCheck:
     """For the objects of one fit that we were not given, and so cannot put back."""
 
     def __init__(self, trainer: Trainer, module: LightningModule, attempt: Attempt) -> None:
-        self._training = attempt.assignment.search_id, weakref.ref(attempt.evaluations)
+        self._training = _training_of(attempt)
         roots: dict[str, object] = {"data": vars(trainer).get("datamodule"), "model": module}
         roots |= {type(each).__name__: each for each in internals.callbacks_of(trainer)}
         roots |= {"train_dataloader": trainer.train_dataloader}
         roots |= {"val_dataloader": trainer.val_dataloaders}
-        passing = ("Trainer", *internals.PASSING_PARTS, *internals.PASSING_PARTS_INSIDE)
-        self._snapshot = Snapshot(roots, lambda each: is_machinery(each) or is_a(each, *passing))
-        for part in self._snapshot.parts:
-            if (place := self._as_left(part)) is not None:
-                attempt.warn(_shared(place))
-                break
-
-    def _as_left(self, part: Part) -> str | None:
-        with suppress(TypeError):  # it cannot be referred to weakly
-            (search, training), fields = _CHANGED.get(part.owner, ((None, None), {}))
-            if search == self._training[0] and training() is not self._training[1]():
-                for name, value in part.saved.items():
-                    if fields.get((id(part.thing), name)) == _digest(value):
-                        return f"{part.place}.{name}" if name else part.place
-        return None
+        self._snapshot = Snapshot(roots, _is_passing)
+        _name_a_leftover(self._snapshot.parts, attempt)
 
     def finish(self) -> None:
         left: dict[int, tuple[object, dict[tuple[int, str], int]]] = {}
@@ -142,9 +135,52 @@ class LeftoverCheck:
             if _digest(after) != _digest(part.saved.get(name)):
                 fields = left.setdefault(id(part.owner), (part.owner, {}))[1]
                 fields[id(part.thing), name] = _digest(after)
+                if not name and (memory := _memory(part, after)) is not None:
+                    _TRAINED[memory] = self._training
         for owner, fields in left.values():
             with suppress(TypeError):
                 _CHANGED[owner] = self._training, fields
+        for memory in list(_TRAINED)[:-_MOST_TRAINED]:
+            del _TRAINED[memory]
+
+
+def check_the_streams(trainer: Trainer, attempt: Attempt) -> None:
+    """Before the loaders are started, which draws from their generators."""
+    if _CHANGED:
+        train, validation = internals.data_sources(trainer)
+        snapshot = Snapshot({"train_dataloader": train, "val_dataloader": validation}, _is_passing)
+        _name_a_leftover([part for part in snapshot.parts if isinstance(part, Stream)], attempt)
+
+
+def _is_passing(thing: object) -> bool:
+    kinds = ("Trainer", *internals.PASSING_PARTS, *internals.PASSING_PARTS_INSIDE)
+    return is_machinery(thing) or is_a(thing, *kinds)
+
+
+def _training_of(attempt: Attempt) -> _Training:
+    return attempt.assignment.search_id, weakref.ref(attempt.evaluations)
+
+
+def _name_a_leftover(parts: list[Part], attempt: Attempt) -> None:
+    def is_earlier(training: _Training | None) -> bool:
+        is_ours = training is not None and training[0] == attempt.assignment.search_id
+        return is_ours and training is not None and training[1]() is not attempt.evaluations
+
+    for part in parts:
+        memory = _memory(part, part.saved.get(""))
+        names = [""] if memory is not None and is_earlier(_TRAINED.get(memory)) else []
+        with suppress(TypeError):  # it cannot be referred to weakly
+            training, fields = _CHANGED.get(part.owner, (None, {}))
+            saved = part.saved.items() if is_earlier(training) else ()
+            names += [n for n, value in saved if fields.get((id(part.thing), n)) == _digest(value)]
+        if names:
+            attempt.warn(_shared(f"{part.place}.{names[0]}" if names[0] else part.place))
+            return
+
+
+def _memory(part: Part, checksum: object) -> tuple[int, int] | None:
+    is_weights = type(part.thing) is nn.Parameter and isinstance(checksum, int) and checksum
+    return (part.thing.data_ptr(), hash(checksum)) if is_weights else None
 
 
 def _digest(value: object) -> int:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from torch_cmawm.lightning import attributes
 from torch_cmawm.lightning.internals import COMPILED
 from torch_cmawm.lightning.weights import State
 
@@ -43,6 +44,7 @@ def load_into(model: nn.Module, state: State) -> None:
         elif saved.dtype == torch.float64 or saved.shape != own.shape:  # it was cast, or resized
             own.data = torch.empty_like(saved)
     model.load_state_dict(state)
+    attributes.restore(model, state)
 
 
 def _plain(name: str) -> str:

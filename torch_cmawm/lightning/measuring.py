@@ -214,14 +214,14 @@ def _way_to_run(model: "LightningModule", batch: object) -> tuple[Call, object]:
 
 
 def _as_the_step_passes(model: "LightningModule", batch: object, guess: object) -> object:
-    """A step may transpose or crop the inputs before it calls `forward` once."""
+    """A step may give `forward` more arguments, or transpose or crop the inputs first."""
 
     def shapes(inputs: object) -> list[torch.Size]:
         return [each.shape for each in tensors_in(inputs)]
 
     first = _first_forward_call(model, batch)
     if first is None or shapes(first) == shapes(guess):
-        return guess
+        return first or guess
     calls: list[_Arguments] = []
     with _forward_watched(model, calls.append):
         for step in _steps(model):

@@ -5,7 +5,13 @@ from typing import Any
 # The manual's "Extending PyTorch" documents dispatch modes, under this private path.
 from torch.utils._python_dispatch import TorchDispatchMode
 
-__all__ = ["TorchDispatchMode", "argument_names", "family_of", "name_of"]
+__all__ = ["TorchDispatchMode", "argument_names", "family_of", "gradient_hooks", "name_of"]
+
+
+def gradient_hooks(tensor: Any) -> list[object]:
+    """No public method lists what `register_hook` and its kin have added."""
+    tables = (tensor._backward_hooks, getattr(tensor, "_post_accumulate_grad_hooks", None))
+    return [hook for table in tables for hook in (table or {}).values()]
 
 
 def family_of(operation: Any) -> Any:

@@ -24,6 +24,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from torch_cmawm.measuring.copying import attributes_of
+from torch_cmawm.measuring.internals import gradient_hooks
 
 SCALARS = (type(None), bool, int, float, str, bytes)
 ABSENT = object()  # the value of a field that does not exist
@@ -117,15 +118,16 @@ class Elements(Part):
         fields: dict[str, Any] = {"": checksum(self.thing)}
         if isinstance(self.thing, Tensor) and self.thing.is_leaf:
             fields |= {"requires_grad": self.thing.requires_grad, "grad": self.thing.grad}
+            fields["hooks"] = Row(gradient_hooks(self.thing))
         return fields
 
     def content(self, field: str) -> object:
         if field:
-            return getattr(self.thing, field)
+            return self.read()[field]
         return self.thing.detach() if isinstance(self.thing, Tensor) else self.thing.view()
 
     def earlier_content(self, field: str) -> object:
-        if not field and self.copy is None:
+        if field == "hooks" or (not field and self.copy is None):
             raise LookupError(self.place)
         return self.saved[field] if field else self.copy
 
