@@ -106,7 +106,10 @@ class Evaluations:
         if not self._items:
             return Result(told, at_the_end)
         names = self._first_values.keys() - at_the_end.keys()
-        own = self._choose(self._reading(names), told, at_the_end)
+        reading = self._reading(names)
+        if goal.first in at_the_end and all(math.isnan(item.value) for item in self._items):
+            reading = _with(reading, {goal.first: at_the_end[goal.first]})  # known only now
+        own = self._choose(reading, told, at_the_end)
         if told is not None and not _agree(own.value, told):
             return self._told_apart(own, told, {**latest, **given})
         warnings = self._unclear_logs(names, own, told, at_the_end)
@@ -236,6 +239,10 @@ class Evaluations:
                     "evaluation, and if not, give it to trial.log before training"
                 )
         return warnings
+
+
+def _with(reading: MetricsAt, constants: Metrics) -> MetricsAt:
+    return lambda index: {**constants, **reading(index)}
 
 
 def _mean(values: list[float]) -> float:

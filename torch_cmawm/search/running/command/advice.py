@@ -38,9 +38,9 @@ class Traces(NamedTuple):
 def where_the_score_is(score: str | None, traces: Traces) -> str | None:
     """A sentence, if the score or something like it was seen."""
     if score is not None:
-        source = Printed(Screen(traces.log, traces.start), ByName([score], lambda text: None))
-        if next(source.read(is_last=True), None):
-            line = _shown(source.line)
+        source = Printed(Screen(traces.log, traces.start), ByName([score]), lambda text: None)
+        if (first := next(source.lines(is_last=True), None)) is not None:
+            line = _shown(first.text)
             return f"The output has {score} in the line {line}. {_add('metrics_from: output')}"
         for file in _score_files(traces):
             if any(map(Names([score]).is_score, _keys(file, score))):

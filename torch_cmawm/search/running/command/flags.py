@@ -2,6 +2,7 @@
 
 import ast
 import json
+import math
 import warnings
 from collections.abc import Callable
 from decimal import Decimal
@@ -49,8 +50,8 @@ def _argparse(name: str, value: Any, negates: bool = False) -> list[str]:
 
 
 def _item(name: str, item: Any) -> str:
-    if type(item) is float and item < 0 and (plain := f"{Decimal(repr(item)):f}")[-1].isdigit():
-        return plain  # argparse takes -1e-05 for a flag
+    if type(item) is float and math.isfinite(item) and repr(item).startswith("-"):
+        return f"{Decimal(repr(item)):f}"  # argparse takes -1e-05 for a flag
     if type(item) is int or (type(item) in (float, str) and not str(item).startswith("-")):
         return str(item)
     raise Misconfigured(

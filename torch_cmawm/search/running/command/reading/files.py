@@ -60,7 +60,6 @@ class Names:
         return hash(repr((row.labels, [row.metrics.get(name) for name in self._names])))
 
 
-@functools.lru_cache(4096)
 def _normal_end(key: Key) -> str:
     return normal(key[-1]) if key else ""
 
@@ -74,6 +73,12 @@ def _is_a_label(key: Key) -> bool:
     return bool(labels_of({_normal_end(key): 0.0}))
 
 
+def _last_byte(file: Path) -> bytes:
+    with file.open("rb") as stream:
+        stream.seek(max(stream.seek(0, os.SEEK_END) - 1, 0))
+        return stream.read()
+
+
 class _Seen:
     """Enough of a file's rows to know them again."""
 
@@ -81,6 +86,7 @@ class _Seen:
         self.count = 0
         self.step: float | None = None
         self.is_stale = False  # whether all are from before the trial
+        self.is_torn = False  # whether the last of those may lack its end
         self._head: list[int] = []
         self._tail: deque[int] = deque(maxlen=2)
 
@@ -115,6 +121,7 @@ class Files:
             with suppress(OSError, Misconfigured):
                 deque(self._unseen(file, is_last=True), 0)
                 self._seen[file].is_stale = True
+                self._seen[file].is_torn = _last_byte(file) not in b"\n\r\0}]"
         self._untouched = dict(self._stamps)
 
     def matches(self) -> list[Path]:
@@ -167,7 +174,7 @@ class Files:
         shared, is_all = self._shared_rows(file, earlier, is_last)
         if is_all and shared < earlier.count and not (is_last and (own or earlier.is_stale)):
             return  # it is being written anew, or is an older copy
-        was_torn = earlier.is_stale and shared == earlier.count - 1 and not is_all
+        was_torn = earlier.is_torn and shared == earlier.count - 1 and not is_all
         has_grown = file in self._untouched and self._stamps[file][1] > self._untouched[file][1]
         is_written_again = earlier.is_stale and is_all and is_last and not has_grown
         if is_written_again or (shared < earlier.count and not was_torn):

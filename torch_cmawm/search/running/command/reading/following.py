@@ -62,7 +62,11 @@ class Follower:
 
     def _evaluate(self, row: Row) -> None:
         last = self._last
-        if last is not None and row.is_at(last) and self._value(row) == self._value(last):
+        if (
+            last is not None
+            and row.is_at(last)
+            and repr(self._value(row)) == repr(self._value(last))
+        ):
             self._add(row)  # as when a line goes to both a logger and the screen
             return
         self._warn_of_borrowed_metrics()

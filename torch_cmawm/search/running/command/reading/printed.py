@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from torch_cmawm.search.records.errors import Misconfigured
 from torch_cmawm.search.running.command.reading.rows import (
@@ -17,9 +17,9 @@ from torch_cmawm.search.running.command.reading.rows import (
 from torch_cmawm.search.running.command.reading.screen import Screen
 
 SPLITS = "train|training|val|valid|validation|eval|evaluation|test|testing|dev"
-# Words that make another name of the one that follows them: "best val loss" is not "val loss".
-_QUALIFIER = re.compile(rf"\b(?:{SPLITS}|best|min|max|lowest|highest|target|previous) $", re.I)
-_NOT_IN_A_NAME = r"(?<![\w@])(?<!\w[-/.])(?<!--)"
+# What makes a longer name of the one that follows it: "best val loss" is not "val loss".
+_QUALIFIERS = f"{SPLITS}|best|min|max|lowest|highest|target|previous"
+_LONGER_NAME = re.compile(rf"(?:[\w@]|\w[-/.]|--|\b(?:{_QUALIFIERS}) )\Z")
 # Between a name and its number: a unit in brackets, quotes, a sign such as =, and "tensor(".
 _LINK = (
     r"(?:\s?\(%\))?['\"\]]?(?:\s*+(?:[:=|│]|->|=>)|\s++(?:is|of)\b:?|(?=\s))"
@@ -31,8 +31,7 @@ _DECIMAL_COMMA = r"[-+]?\d++,\d++(?![.,]?\d)"
 _FACTORS = {"k": 1e3, "m": 1e6, "g": 1e9, "b": 1e9, "t": 1e12}  # for counts alone
 _WORDS = "|".join(name.replace("_", SEPARATOR) for names in LABELS.values() for name in names)
 _LABEL = re.compile(
-    rf"{_NOT_IN_A_NAME}({_WORDS})['\"]?[\s:=#\[('\"]*+(\d++(?:,\d{{3}})*+(?:\.\d+)?(?:e[-+]?\d+)?)",
-    re.I,
+    rf"\b(?<![-/.])({_WORDS})['\"]?[\s:=#\[('\"]*+(\d++(?:,\d{{3}})*+(?:\.\d+)?(?:e[-+]?\d+)?)"
 )
 _BAR = re.compile(r"%\s?\||\d/\d|[━█]|==")
 _SPLIT = re.compile(rf"\b(?:{SPLITS})\b")
@@ -40,63 +39,60 @@ _FIRST_WORD, _WORD_BEFORE = re.compile(r"[a-z]{2,}"), re.compile(r"(?<![\w/])([a
 _CONTEXT = 200  # characters before a name that tell one kind of line from another
 
 
+class Line(NamedTuple):
+    row: Row
+    text: str
+    kinds: dict[object, str]  # each way in which it gives the score, with the words around that
+
+
 class Parser(Protocol):
     def may_match(self, text: str) -> bool:
         """A quick look at many lines."""
 
-    def parse(self, line: str) -> Row | None: ...
+    def parse(self, line: str) -> Line | None: ...
 
 
 class ByName:
     """Finds each name with a number after it. The first of `names` is the score."""
 
-    def __init__(self, names: Sequence[str], warn: Callable[[str], None]) -> None:
-        self._score, self._warn = names[0], warn
-        self._keys = {max(normal(name).split("_"), key=len) for name in names}
+    def __init__(self, names: Sequence[str]) -> None:
+        self._score = names[0]
+        self._spellings = [re.compile(_spelt(name)) for name in names]
         self._patterns = {name: _pattern_for(name) for name in names}
-        self._kinds: dict[object, str] = {}  # of lines that hold the score, with an example
 
     def may_match(self, text: str) -> bool:
-        text = text.casefold()
-        return any(key in text for key in self._keys)
+        text = text.lower()
+        return any(spelling.search(text) for spelling in self._spellings)
 
-    def parse(self, line: str) -> Row | None:
-        if not self.may_match(line):
-            return None
-        metrics = {}
+    def parse(self, line: str) -> Line | None:
+        metrics: dict[str, float] = {}
+        lower = line.lower()
+        kinds: dict[object, str] = {}
         for name, pattern in self._patterns.items():
-            for found in pattern.finditer(line):
-                before = line[max(0, found.start() - _CONTEXT) : found.start()]
-                if _QUALIFIER.search(before[-16:]) or (value := number(found[1])) is None:
+            for found in pattern.finditer(lower):
+                before = lower[max(0, found.start() - _CONTEXT) : found.start()]
+                if _LONGER_NAME.search(before[-12:]) or (value := number(found[1])) is None:
                     continue
                 if name == self._score:
-                    self._note_the_kind(line, before.casefold(), found, name in metrics)
-                metrics[name] = value * _FACTORS.get((found[2] or "").lower(), 1)
-        return Row(metrics, printed_labels(line)) if metrics else None
+                    words = (_FIRST_WORD.search(before), _WORD_BEFORE.search(before[-32:]))
+                    splits = frozenset(_SPLIT.findall(before))
+                    kind = (*(word and word[0] for word in words), splits, name in metrics)
+                    kinds[kind] = line[max(0, found.end() - 80) : found.end()].strip()
+                metrics[name] = value * _FACTORS.get(found[2], 1)
+        return Line(Row(metrics, _labels(lower)), line, kinds) if metrics else None
 
-    def _note_the_kind(self, line: str, before: str, found: re.Match[str], again: bool) -> None:
-        """A name such as `loss` may stand in the lines of both training and validation."""
-        if len(self._kinds) > 1:
-            return
-        words = (_FIRST_WORD.search(before), _WORD_BEFORE.search(before[-32:]))
-        kind = (*(word and word[0] for word in words), frozenset(_SPLIT.findall(before)), again)
-        self._kinds.setdefault(kind, line[max(0, found.end() - 80) : found.end()].strip())
-        if len(self._kinds) > 1:
-            first, second = self._kinds.values()
-            self._warn(
-                f"{self._score} is read from two kinds of line, {first!r} and {second!r}. If only "
-                "one is the score, monitor a longer name, or use metrics_from: {pattern: ...}"
-            )
+
+def _spelt(name: str) -> str:
+    return f"{SEPARATOR}+".join(map(re.escape, normal(name).split("_")))
 
 
 def _pattern_for(name: str) -> re.Pattern[str]:
-    spelt = f"{SEPARATOR}+".join(map(re.escape, normal(name).split("_")))
     factor = r"(?: ?([kmgbt])(?:flops?)?\b)?" if name in ("parameters", "flops") else "()"
     value = rf"((?>{_DECIMAL_COMMA}|{NUMBER})){_ALONE}{factor}"
-    return re.compile(_NOT_IN_A_NAME + spelt + _LINK + value, re.I)
+    return re.compile(_spelt(name) + _LINK + value)
 
 
-def printed_labels(line: str) -> dict[str, float]:
+def _labels(line: str) -> dict[str, float]:
     pairs = _LABEL.findall(line)[::-1]
     return labels_of({normal(word): float(text.replace(",", "")) for word, text in pairs})
 
@@ -109,9 +105,9 @@ class ByPattern:
         self._names = {normal(name): name for name in names}
 
     def may_match(self, text: str) -> bool:
-        return True
+        return any(map(self._pattern.search, text.replace("\r", "\n").split("\n")))
 
-    def parse(self, line: str) -> Row | None:
+    def parse(self, line: str) -> Line | None:
         metrics: dict[str, float] = {}
         for found in self._pattern.finditer(line):
             for group, text in found.groupdict().items():
@@ -126,46 +122,56 @@ class ByPattern:
         labels = labels_of({name: metrics.pop(name) for name in LABELS if name in metrics})
         if "step" in labels:  # the user has said what the step is
             labels.pop("epoch", None)
-        return Row(metrics, labels) if metrics else None
+        return Line(Row(metrics, labels), line, {}) if metrics else None
 
 
 class Printed:
     """A line that is written over, as a progress bar's is, counts in its last state for each
     epoch: the states before it may be averages over part of the data."""
 
-    def __init__(self, screen: Screen, parser: Parser) -> None:
-        self._screen, self._parser = screen, parser
-        self._state: Row | None = None  # of the line that is being written over
+    def __init__(self, screen: Screen, parser: Parser, warn: Callable[[str], None]) -> None:
+        self._screen, self._parser, self._warn = screen, parser, warn
+        self._state: Line | None = None  # of the line that is being written over
         self._last_shown: dict[str, float] = {}
-        self.line = ""  # from which the latest row came
+        self._kinds: dict[object, str] = {}
 
     def read(self, is_last: bool) -> Iterator[Row]:
-        for text, ends_the_line in self._screen.pieces(is_last, self._matters):
-            if text.isspace() and not ends_the_line:  # a bar is taken off the screen
+        for line in self.lines(is_last):
+            if len(self._kinds) < 2 and not line.kinds.keys() <= self._kinds.keys():
+                self._kinds |= line.kinds
+                self._check_the_kinds()
+            yield line.row
+
+    def _check_the_kinds(self) -> None:
+        """A name such as `loss` may stand in the lines of both training and validation."""
+        first, *others = self._kinds.values()
+        if others:
+            self._warn(
+                f"the score is read from two kinds of line, {first!r} and {others[0]!r}. If only "
+                "one is meant, monitor a longer name, or use metrics_from: {pattern: ...}"
+            )
+
+    def lines(self, is_last: bool) -> Iterator[Line]:
+        for text, is_the_end in self._screen.pieces(is_last, self._matters):
+            if text.isspace() and not is_the_end:  # a bar is taken off the screen
                 self._state = None
-            row, state = self._parser.parse(text) if text else None, self._state
-            if row is None:
-                if ends_the_line:
+            if (line := self._parser.parse(text) if text else None) is not None:
+                if self._state is None and is_the_end and "%|" not in text:
+                    yield line
+                    continue
+                label = "epoch" if "epoch" in line.row.labels or _BAR.search(text) else "step"
+                if self._state and self._state.row.labels.get(label) != line.row.labels.get(label):
                     yield from self._settled()
-                continue
-            is_a_bar = bool(_BAR.search(text)) and not (ends_the_line and state is None)
-            label = "epoch" if is_a_bar or "epoch" in row.labels else "step"
-            if state is not None and state.labels.get(label) != row.labels.get(label):
+                self._state = line
+            if is_the_end and self._state is not None:
                 yield from self._settled()
-            self.line = text
-            if ends_the_line and state is None and "%|" not in text:
-                yield row
-            else:
-                self._state = row
-                if ends_the_line:
-                    yield from self._settled()
 
     def _matters(self, text: str) -> bool:
         return self._state is not None or self._parser.may_match(text)
 
-    def _settled(self) -> Iterator[Row]:
+    def _settled(self) -> Iterator[Line]:
         """A bar goes on showing a score until the next one is known."""
         state, self._state = self._state, None
-        if state is not None and state.metrics != self._last_shown:
-            self._last_shown = state.metrics
+        if state is not None and state.row.metrics != self._last_shown:
+            self._last_shown = state.row.metrics
             yield state

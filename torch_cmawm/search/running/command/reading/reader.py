@@ -35,8 +35,8 @@ class Reader:
             self._source = Files(origin.glob(places, traces.working_directory), names, attempt.warn)
         else:
             pattern = origin.pattern
-            parser = ByName(names, attempt.warn) if pattern is None else ByPattern(pattern, names)
-            self._source = Printed(Screen(traces.log, traces.start), parser)
+            parser = ByName(names) if pattern is None else ByPattern(pattern, names)
+            self._source = Printed(Screen(traces.log, traces.start), parser, attempt.warn)
         self._follower = Follower(attempt, self._source, self._score)
         self._reports = len(attempt.curve)
 

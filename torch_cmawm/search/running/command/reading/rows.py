@@ -1,5 +1,7 @@
 """What every source yields, and how names and numbers are spelt in all of them."""
 
+import functools
+import math
 import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol
@@ -10,6 +12,7 @@ LABELS = {
     "step": ("step", "global_step", "steps", "iter", "iteration", "it", "update", "round"),
     "fold": ("fold",),
 }
+_LABEL_OF = {name: label for label, names in LABELS.items() for name in names}
 SEPARATOR = r"[-_/. ]"
 NUMBER = (
     r"[-+−]?(?:[1-9]\d{0,2}(?:,\d{3})++(?:\.\d+)?(?!\d)|\d++(?:\.\d++)?|\.\d++)(?:\.?e[-+]?\d++)?"
@@ -44,9 +47,10 @@ class Source(Protocol):
         """The rows since the last call. Until `is_last`, one that may be half written waits."""
 
 
+@functools.lru_cache(4096)
 def normal(name: str) -> str:
     """The same for `val_loss`, `Val Loss` and `val/loss`."""
-    return re.sub(f"{SEPARATOR}+", "_", name.strip().casefold()).strip("_")
+    return re.sub(f"{SEPARATOR}+", "_", name.strip().lower()).strip("_")
 
 
 def number(value: object) -> float | None:
@@ -66,5 +70,5 @@ def number(value: object) -> float | None:
 
 def labels_of(values: Mapping[str, float]) -> dict[str, float]:
     """`values` are by normal names."""
-    pairs = ((label, values.get(name)) for label in LABELS for name in LABELS[label][::-1])
-    return {label: value for label, value in pairs if value is not None and value - value == 0}
+    names = sorted(values.keys() & _LABEL_OF.keys(), key=list(_LABEL_OF).index, reverse=True)
+    return {_LABEL_OF[name]: values[name] for name in names if math.isfinite(values[name])}
