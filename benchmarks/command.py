@@ -1,4 +1,4 @@
-"""What a trial costs over running its command by hand, for three kinds of script."""
+"""What a trial costs over running its command by hand, for four kinds of script."""
 
 import contextlib
 import subprocess
@@ -33,13 +33,14 @@ L.Trainer(max_epochs=3).fit(Net(), data, data)
 SCRIPTS = {
     "lightning": _LIGHTNING.format(package="lightning.pytorch"),
     "pytorch_lightning": _LIGHTNING.format(package="pytorch_lightning"),
-    "plain": "import torch_cmawm\nif trial := torch_cmawm.current_trial():\n    trial.report(1, 1)",
+    "reports": "import torch_cmawm\nif trial := torch_cmawm.current_trial():\n    trial.report(1, 1)",
+    "prints": "import sys\nprint('loss', sys.argv[1][5:])",
 }
 
 
 def measure(name: str, count: int) -> list[float]:
     """Seconds by hand and as a trial, with choosing and storing. The two take turns."""
-    times = []
+    times, source = [], "output" if name == "prints" else None
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("train.py").write_text(SCRIPTS[name])
         search = Search({"lr": Float(1e-4, 1e-2)}, seed=0, directory="run")
@@ -49,7 +50,7 @@ def measure(name: str, count: int) -> list[float]:
                 [sys.executable, "train.py", "--lr=0.001"], check=True, capture_output=True
             )
             between = time.perf_counter()
-            search.run(Command("python train.py {flags}", monitor="loss"), total)
+            search.run(Command("python train.py {flags}", "loss", source), total)
             times.append([between - began, time.perf_counter() - between])
         assert search.best is not None
     return [*np.median(times, 0).tolist(), float(np.median(np.diff(times)))]
@@ -57,7 +58,7 @@ def measure(name: str, count: int) -> list[float]:
 
 def main(argv: list[str] | None = None) -> None:
     arguments = command_line(__doc__).parse_args(argv)
-    jobs = [("plain", 1)] if arguments.quick else [(name, 9) for name in SCRIPTS]
+    jobs = [("prints", 1)] if arguments.quick else [(name, 9) for name in SCRIPTS]
     results = run_jobs(arguments.results / "command.jsonl", jobs, measure)
     rows = [[job[0], *row] for job, row in results.items()]
     print_table("Median seconds", ["Script", "By hand", "As a trial", "Difference"], rows)

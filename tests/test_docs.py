@@ -41,15 +41,19 @@ def files(page):
 RECIPES = files(ROOT / "docs" / "command.md")
 
 
-@pytest.mark.parametrize("name", ["cli.yaml", "hydra.yaml", "plain.yaml"])
+@pytest.mark.parametrize("name", [name for name, text in RECIPES.items() if "search:" in text])
+@pytest.mark.filterwarnings("error::UserWarning:torch_cmawm")
 def test_recipes_for_a_command(name, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     for file, text in RECIPES.items():
         Path(file).write_text(text)
     assert main(["run", name, "--trials", "1", "--directory", "run"]) == 0
-    assert load("run").best.curve
-    assert files(ROOT / "README.md") == {"search.yaml": RECIPES["cli.yaml"]}
+    assert len(load("run").best.curve) in (1, 3, 10)
+
+
+def test_the_readmes_config_is_the_first_recipe():
+    assert files(ROOT / "README.md") == {"search.yaml": RECIPES["search.yaml"]}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
