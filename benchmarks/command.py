@@ -33,7 +33,7 @@ L.Trainer(max_epochs=3).fit(Net(), data, data)
 SCRIPTS = {
     "lightning": _LIGHTNING.format(package="lightning.pytorch"),
     "pytorch_lightning": _LIGHTNING.format(package="pytorch_lightning"),
-    "reports": "import torch_cmawm\nif trial := torch_cmawm.current_trial():\n    trial.report(1, 1)",
+    "reports": "import torch_cmawm\nif t := torch_cmawm.current_trial():\n    t.report(t.seed, 1)",
     "prints": "import sys\nprint('loss', sys.argv[1][5:])",
 }
 

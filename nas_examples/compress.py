@@ -23,7 +23,7 @@ from torch_cmawm import Choice, Ordinal, Search, Trial
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 BITS = [2, 3, 4, 5, 6, 8]
-OBJECTIVES = {"fidelity": "max", "megabytes": "min"}
+OBJECTIVES: dict[str, Any] = {"fidelity": "max", "megabytes": "min"}
 GROUP = 64  # weights that share a 16-bit scale and a 16-bit offset
 _UNROUNDED_BITS = 16  # of biases and norms, which are few
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from nas_examples import digits, mnist1d
 from tests import scripts
 from torch_cmawm import Choice, Search, load
 from torch_cmawm.cli import main
@@ -80,6 +81,14 @@ def test_the_demos_reloaded_winner_gives_its_recorded_score(capsys):
     reloaded = re.search(r"winner, reloaded +[\d,]+ +([\d.]+)", printed)[1]
     assert float(reloaded) == pytest.approx(load("runs/demo").best.value, abs=2e-5)
     assert "fixed network" in printed and torch.load("runs/demo/best.pt")
+    assert printed.endswith("report.html\n") and Path("runs/demo/report.html").exists()
+
+
+def test_a_directory_of_the_demo_on_the_digits_goes_on(monkeypatch, capsys):
+    monkeypatch.setattr(digits, "EPOCHS", 1)
+    Search(digits.SPACE, seed=0, directory="runs/demo").run(lambda trial: 99, 1)
+    assert main(["demo", "--trials", "2"]) == 0 and "digits" in capsys.readouterr().out
+    assert [trial.state for trial in load("runs/demo").trials] == ["complete"] * 2
 
 
 def test_status_in_three_forms(capsys):
@@ -129,7 +138,8 @@ def test_only_what_is_needed_is_imported():
 
 
 def test_a_missing_extra_is_named(monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "sklearn.datasets", None)
+    monkeypatch.setitem(sys.modules, "mnist1d.data", None)
+    mnist1d._generate.cache_clear()
     assert main(["demo"]) == 1
     assert 'pip install ".[examples]"' in capsys.readouterr().err
     monkeypatch.setitem(sys.modules, "optuna", None)

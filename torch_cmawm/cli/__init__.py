@@ -40,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
         subparser.set_defaults(command=command)
         return subparser
 
-    demo = add("demo", _demo, "search a small CNN on scikit-learn's digits")
+    demo = add("demo", _demo, "search a small CNN on MNIST-1D, and compare it with a fixed one")
     run = add("run", _run, "run or resume the search that a config describes")
     run.add_argument("config", type=Path, metavar="CONFIG", help="a YAML file")
     for searching in (demo, run):

@@ -116,7 +116,7 @@ def _plain_warnings() -> Iterator[None]:
             return f"torch-cmawm: warning: {message}\n"
         return usual(message, category, filename, *place, **more)
 
-    warnings.formatwarning = formatted  # type: ignore[assignment]
+    warnings.formatwarning = formatted
     try:
         yield
     finally:

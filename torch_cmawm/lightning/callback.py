@@ -22,8 +22,24 @@ class CandidateCallback(Scoring, Callback):
     """Reports `monitor` to `trial` after each validation, and stops training if it is pruned.
 
     The trial's result is its best validation within the limits, with the weights and metrics of
-    that moment. Where the search has `objectives`, `monitor` may be left out. Make a new callback
-    for each trial, before its `Trainer`: until the trial ends, Lightning's banners are not printed.
+    that moment. Make a new callback for each trial, before its `Trainer`: until the trial ends,
+    Lightning's banners are not printed.
+
+    Args:
+        trial: The trial that the objective was given.
+        monitor: The name of the logged metric. By default the search's first objective.
+
+    >>> from nas_examples import digits
+    >>> from torch_cmawm import Float, Search
+    >>> def objective(trial):
+    ...     callbacks = [CandidateCallback(trial, monitor="val_acc")]
+    ...     trainer = Trainer(max_epochs=1, callbacks=callbacks, enable_progress_bar=False,
+    ...                       enable_model_summary=False)
+    ...     trainer.fit(digits.Net(**trial.params), digits.Data())
+    >>> search = Search({**digits.FIXED, "lr": Float(1e-3, 1e-1, log=True)}, mode="max")
+    >>> search.run(objective, trials=1)
+    >>> search.best.state, len(search.best.curve)
+    ('complete', 1)
     """
 
     def __new__(cls, *args: object, **kwargs: object) -> Self:

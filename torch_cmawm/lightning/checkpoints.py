@@ -145,9 +145,8 @@ class Resuming(EitherPackage):
     def _give_up(self, reason: object) -> None:
         self._due = math.inf
         self._attempt.warn(
-            f"no more checkpoints are kept, so an interrupted trial starts afresh, or from the last "
-            f"one: {reason}. "
-            "checkpoint_seconds=None turns this warning off"
+            "no more checkpoints are kept, so an interrupted trial starts afresh, or from the last "
+            f"one: {reason}. checkpoint_seconds=None turns this warning off"
         )
 
     def on_train_batch_end(

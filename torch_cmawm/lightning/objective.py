@@ -39,6 +39,16 @@ class LightningObjective:
         checkpoint_seconds: In a search with a directory, a trial saves a checkpoint after an
             epoch, at most so often, and goes on from there if interrupted, provided that its whole
             state could be stored. `None` turns that off.
+
+    >>> from nas_examples import digits
+    >>> from torch_cmawm import Search
+    >>> objective = LightningObjective(
+    ...     digits.build, digits.Data(), monitor="val_loss", trainer={"max_epochs": 1}
+    ... )
+    >>> search = Search(digits.SPACE, seed=0)
+    >>> search.run(objective, trials=2)
+    >>> objective.load_best(search).lr == search.best.params["lr"]
+    True
     """
 
     def __init__(

@@ -90,8 +90,8 @@ class Evaluations:
                     break
                 engine.tell(values)
         finally:  # so that the best point is known, also if the function has raised
-            x = torch.from_numpy(xs[:done].reshape(-1, n))
-            batch = self._note(x, told[:done].ravel(), np.arange(0, done * size, size))
+            points = torch.from_numpy(xs[:done].reshape(-1, n))
+            batch = self._note(points, told[:done].ravel(), np.arange(0, done * size, size))
         return batch.leaders
 
     def read(self) -> Batch:

@@ -186,7 +186,7 @@ class FusedEngine(Engine):
 
     def tell(self, values: Any) -> None:
         # A copy: Numba would compile again for an array that is strided or read-only.
-        self._values.flat = values
+        self._values.flat[:] = values
         self._update()
         self._is_asked = False
 

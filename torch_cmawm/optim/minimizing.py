@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_cmawm import arguments
+from torch_cmawm.literals import Algorithm
 from torch_cmawm.optim.base import read_groups
 from torch_cmawm.optim.coordinates import Coordinates
 from torch_cmawm.optim.engine import generator_for
@@ -25,7 +26,7 @@ class Result:
     x: Tensor
     value: float
     evals: int
-    reason: str
+    reason: Literal["target", "max_evals"]
 
 
 def minimize(
@@ -35,7 +36,7 @@ def minimize(
     max_evals: int,
     target: float | None = None,
     sigma: float = 1.0,
-    method: str = "auto",
+    method: Algorithm = "auto",
     seed: int | None = None,
     dtype: torch.dtype | None = None,
     fused: bool = False,
@@ -73,5 +74,6 @@ def minimize(
     finally:
         evaluations.read()
         coordinates.write(evaluations.x)
-    reason = "target" if target is not None and evaluations.value <= target else "max_evals"
-    return Result(evaluations.x, evaluations.value, evaluations.count, reason)
+    x, value, count = evaluations.x, evaluations.value, evaluations.count
+    has_arrived = target is not None and value <= target
+    return Result(x, value, count, "target" if has_arrived else "max_evals")

@@ -5,6 +5,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_cmawm import arguments
 from torch_cmawm.core import one_plus_one, population
+from torch_cmawm.literals import Covariance, Variant
 from torch_cmawm.optim.base import MarginOptimizer
 
 
@@ -61,12 +62,12 @@ class CMAESwM(MarginOptimizer):
         *,
         population_size: int | None = None,
         margin: float | None = None,
-        covariance: str = "full",
+        covariance: Covariance = "full",
         maximize: bool = False,
         batched: bool = False,
         seed: int | None = None,
         dtype: torch.dtype | None = None,
-        variant: str = "default",
+        variant: Variant = "default",
         post_process: bool = True,
         fused: bool = False,
         capturable: bool = False,
@@ -104,10 +105,15 @@ class CMAESwM(MarginOptimizer):
 class OnePlusOneCMAESwM(MarginOptimizer):
     """The (1+1)-CMA-ES with margin (Watanabe et al. 2023): one candidate at a time.
 
-    It needs the fewest evaluations on functions without noise or many local optima. It takes the
-    arguments of `CMAESwM` but for `population_size`. The default `margin` is 1/N in the paper's
-    variant and 0.1/N in ours. `discretize_mean=False` is the paper's other ablation: the mean
-    becomes the successful sample as it was before encoding.
+    It needs the fewest evaluations on functions without noise or many local optima.
+
+    Args:
+        params, sigma, covariance, maximize, batched, seed, dtype, variant, post_process, fused,
+            capturable: As for `CMAESwM`.
+        margin: α, the least chance that a sample leaves a discrete value; by default 0.1/N, or
+            1/N in the paper's variant.
+        discretize_mean: False is one of the paper's ablations: the mean becomes the successful
+            sample as it was before encoding.
 
     >>> x, bits = torch.ones(2), torch.zeros(4, dtype=torch.bool)
     >>> optimizer = OnePlusOneCMAESwM([x, bits], seed=0)
@@ -125,12 +131,12 @@ class OnePlusOneCMAESwM(MarginOptimizer):
         sigma: float = 1.0,
         *,
         margin: float | None = None,
-        covariance: str = "full",
+        covariance: Covariance = "full",
         maximize: bool = False,
         batched: bool = False,
         seed: int | None = None,
         dtype: torch.dtype | None = None,
-        variant: str = "default",
+        variant: Variant = "default",
         post_process: bool = True,
         discretize_mean: bool = True,
         fused: bool = False,

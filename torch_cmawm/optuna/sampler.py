@@ -13,6 +13,7 @@ from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from torch_cmawm import arguments
+from torch_cmawm.literals import Mode
 from torch_cmawm.optuna import internals
 from torch_cmawm.optuna.mirror import Mirror
 from torch_cmawm.search.records.goal import MOST_OBJECTIVES
@@ -92,7 +93,8 @@ class MarginSampler(BaseSampler):
         storage, name = internals.identity(study)
         mirrors = self._mirrors.setdefault(storage, {})
         if name not in mirrors:
-            modes = ["min" if d == StudyDirection.MINIMIZE else "max" for d in study.directions]
+            is_min = (each == StudyDirection.MINIMIZE for each in study.directions)
+            modes: list[Mode] = ["min" if each else "max" for each in is_min]
             if len(modes) > MOST_OBJECTIVES:
                 raise ValueError(
                     f"MarginSampler takes up to {MOST_OBJECTIVES} directions, got {len(modes)}"

@@ -22,7 +22,7 @@ from torch_cmawm.search.records.messages import (
     Standing,
     seed_of,
 )
-from torch_cmawm.search.records.trial import Trial, temporary_folder, trial_for
+from torch_cmawm.search.records.trial import Trial, show, temporary_folder, trial_for
 from torch_cmawm.search.running.failures import CANDIDATES_OWN
 from torch_cmawm.search.running.mistakes import forgotten_mode
 from torch_cmawm.search.running.ranks import RANKS, Choice
@@ -180,7 +180,7 @@ class Ledger:
 
     def _view(self, record: Record) -> Trial:
         assignment = self._assignment(record)
-        return trial_for(assignment).show(record, assignment.params)
+        return show(trial_for(assignment), record, assignment.params)
 
     @property
     def standing(self) -> Standing:
@@ -274,7 +274,7 @@ class Ledger:
         for view in {trial, self.trials[number]}:  # two, if it came back from another process
             assignment = self._assignment(record)
             view.attempt.close(assignment)
-            view.show(record, assignment.params)
+            show(view, record, assignment.params)
 
     def take_back(self, numbers: Iterable[int]) -> None:
         """Trials that `run` could not finish are the next to be asked for."""
@@ -289,7 +289,7 @@ class Ledger:
             self._planner.reopen(records)
             self._save(records)
         for record in records:
-            self.trials[record.number].show(record, self._params(record))
+            show(self.trials[record.number], record, self._params(record))
         self.take_back(numbers)
 
 

@@ -4,9 +4,10 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from torch_cmawm import arguments
+from torch_cmawm.literals import Algorithm, Fits, Mode, Pruner
 from torch_cmawm.search import winners
 from torch_cmawm.search.deciding.algorithms import ALGORITHMS
 from torch_cmawm.search.deciding.planner import Strategy
@@ -29,7 +30,7 @@ class _Default(str):
     """A default that can be told from the same text, given."""
 
 
-_MIN = _Default("min")
+_MIN = cast(Mode, _Default("min"))
 
 
 class Search:
@@ -66,18 +67,18 @@ class Search:
         self,
         space: Any,
         *,
-        mode: str = _MIN,
-        objectives: Mapping[str, str] | None = None,
+        mode: Mode = _MIN,
+        objectives: Mapping[str, Mode] | None = None,
         limits: Mapping[str, Mapping[str, float]] | None = None,
-        algorithm: str = "auto",
+        algorithm: Algorithm = "auto",
         seed: int | None = None,
         directory: str | os.PathLike[str] | None = None,
         start: Iterable[Any] = (),
         feasible: Callable[[Any], bool] | None = None,
-        pruner: str | None = None,
+        pruner: Pruner | None = None,
         noisy: bool = False,
         extend: bool = False,
-        fits: str | None = None,
+        fits: Fits | None = None,
     ) -> None:
         if objectives is not None and mode is not _MIN:
             raise ValueError(f"mode={mode!r} cannot go with objectives, which have a mode each")
@@ -129,7 +130,9 @@ class Search:
         return self._ledger.standing.estimate
 
     def weights(self, trial: Trial) -> bytes | None:
-        """For our adapters: the saved `state_dict` of a trial of the front, if it had one."""
+        """The scored weights of a Lightning trial of the front, as `torch.save` wrote their
+        `state_dict`; or `None` if none were kept. `LightningObjective.load_best` builds the model.
+        """
         return self._ledger.store.weights(trial.number)
 
     def run(
@@ -198,9 +201,12 @@ class Search:
             return self._ledger.begin(choice)
 
     def tell(self, trial: Trial, value: float | Mapping[str, float] | None = None) -> None:
-        """Finishes a trial, with its value or, where there are `objectives`, its metrics.
+        """Finishes a trial.
 
-        With neither, the best report counts. NaN and ±inf fail it.
+        Args:
+            trial: One that `ask` returned.
+            value: Its score or, if the search has `objectives`, a dict of its metrics. With
+                `None`, its best report counts. NaN and ±inf make it a failed trial.
         """
         if not isinstance(trial, Trial):
             raise TypeError(f"trial must be a Trial from ask(), got {trial!r}")

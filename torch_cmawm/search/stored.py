@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from torch_cmawm.literals import Mode
 from torch_cmawm.search.records.goal import Goal
 from torch_cmawm.search.records.messages import Assignment, seed_of
-from torch_cmawm.search.records.trial import Trial, trial_for
+from torch_cmawm.search.records.trial import Trial, show, trial_for
 from torch_cmawm.search.storing import database
 from torch_cmawm.search.storing.reading import read_contents, read_weights
 from torch_cmawm.search.storing.settings import goal_of
@@ -19,7 +20,7 @@ class StoredSearch:
 
     trials: list[Trial]
     best: Trial | None
-    mode: str
+    mode: Mode
     directory: Path
     front: list[Trial] = field(default_factory=list)
     estimate: tuple[float, float] | None = None
@@ -44,6 +45,14 @@ def load(directory: str | os.PathLike[str]) -> StoredSearch:
     """Reads `.trials`, `.best` and `.front` from a search directory, even while the search runs.
 
     No space is needed, so an option that is not plain data, such as a class, comes back as text.
+
+    Args:
+        directory: The `directory` of a `Search`. Nothing in it is changed.
+
+    >>> from torch_cmawm import Int, Search
+    >>> Search({"k": Int(1, 3)}, directory="runs/k").run(lambda trial: trial.params["k"])
+    >>> load("runs/k").best.params
+    {'k': 1}
     """
     path = Path(directory).expanduser()
     settings, records, standing, _ = read_contents(path)
@@ -54,7 +63,7 @@ def load(directory: str | os.PathLike[str]) -> StoredSearch:
         for record in records:
             seed = seed_of(settings["seed"], record.number)
             assignment = Assignment(record.number, record.params, seed, **shared)
-            trials.append(trial_for(assignment).show(record, record.params))
+            trials.append(show(trial_for(assignment), record, record.params))
         front = [trials[number] for number in standing.front]
         best, space = next(iter(front), None), dict(settings["space"])
     return StoredSearch(

@@ -10,10 +10,13 @@ from torch_cmawm.space.tree import Tree
 
 
 class Space:
-    """The compiled form of a space.
+    """A nested space as rows of numbers, for driving an optimizer yourself.
 
     A range or `Ordinal` takes one element of a row. A `Choice` or `Switch` takes a score for each
     option, and the highest wins, so that no option lies between two others.
+
+    Args:
+        space: Nested dicts and lists of ranges and constants, as for `Search`.
 
     >>> from torch_cmawm import CMAESwM, Int
     >>> space = Space({"width": Int(8, 64, step=8)})

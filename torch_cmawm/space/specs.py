@@ -89,7 +89,17 @@ class Range(Spec):
 class Float(Range):
     """A float from `low` to `high`, both included.
 
-    `log=True` searches on a logarithmic scale. `step` allows only `low + i * step`.
+    Args:
+        low: The least value.
+        high: The greatest value.
+        log: Whether to search on a logarithmic scale, as for a step size. `low` must be above 0.
+        step: If given, only `low + i * step` is allowed.
+
+    >>> from torch_cmawm import Search
+    >>> search = Search({"dropout": Float(0, 0.5, step=0.1)}, seed=0)
+    >>> search.run(lambda trial: abs(trial.params["dropout"] - 0.28), trials=30)
+    >>> search.best.params
+    {'dropout': 0.3}
     """
 
     def __init__(
@@ -104,7 +114,17 @@ class Float(Range):
 class Int(Range):
     """An int from `low` to `high`, both included.
 
-    `log=True` searches on a logarithmic scale. `step` allows only `low + i * step`.
+    Args:
+        low: The least value.
+        high: The greatest value.
+        log: Whether to search on a logarithmic scale, as for a batch size. `low` must be above 0.
+        step: Only `low + i * step` is allowed.
+
+    >>> from torch_cmawm import Search
+    >>> search = Search({"width": Int(8, 64, step=8)}, seed=0)
+    >>> search.run(lambda trial: abs(trial.params["width"] - 30), trials=30)
+    >>> search.best.params
+    {'width': 32}
     """
 
     def __init__(self, low: int, high: int, *, log: bool = False, step: int = 1) -> None:
@@ -154,15 +174,47 @@ class Options(Spec):
 
 
 class Ordinal(Options):
-    """One of `options`, which are in order: neighbours are alike."""
+    """One of a list of options that are in order, so that neighbours are expected to score alike.
+
+    Args:
+        options: Any objects, but no ranges.
+
+    >>> from torch_cmawm import Search
+    >>> search = Search({"kernel": Ordinal([1, 3, 5, 7])}, seed=0)
+    >>> search.run(lambda trial: abs(trial.params["kernel"] - 5), trials=30)
+    >>> search.best.params
+    {'kernel': 5}
+    """
 
 
 class Choice(Options):
-    """One of `options`, which have no order. Ranges in an option are active only with it."""
+    """One of a list of options that have no order.
+
+    Args:
+        options: Any objects. An option may hold ranges, which are searched only when it is chosen.
+
+    >>> from torch_cmawm import Search
+    >>> search = Search({"norm": Choice(["batch", "layer", None])}, seed=0)
+    >>> search.run(lambda trial: float(trial.params["norm"] != "layer"), trials=30)
+    >>> search.best.params
+    {'norm': 'layer'}
+    """
 
 
 class Repeat(Spec):
-    """A list of `low` to `high` items, each searched on its own from `item`."""
+    """A list whose length is searched, such as the blocks of a network.
+
+    Args:
+        item: The space of one item. Each item of the list is searched on its own.
+        low: The fewest items.
+        high: The most items.
+
+    >>> from torch_cmawm import Search
+    >>> search = Search({"widths": Repeat(Int(1, 2), 1, 3)}, seed=0)
+    >>> search.run(lambda trial: -sum(trial.params["widths"]), trials=30)
+    >>> search.best.params
+    {'widths': [2, 2, 2]}
+    """
 
     def __init__(self, item: Any, low: int, high: int) -> None:
         self.item = item
@@ -175,7 +227,18 @@ class Repeat(Spec):
 
 
 class Switch(Spec):
-    """One of `branches`, each a dict of its own parameters; the key comes back as `"name"`."""
+    """One of several named branches, each with parameters of its own.
+
+    Args:
+        branches: A dict of parameters for each name. A candidate has those of the chosen branch,
+            and that branch's name under `"name"`.
+
+    >>> from torch_cmawm import Search
+    >>> search = Search(Switch({"sgd": {"momentum": Float(0, 0.9, step=0.3)}, "adam": {}}), seed=0)
+    >>> search.run(lambda trial: -trial.params.get("momentum", 0), trials=30)
+    >>> search.best.params
+    {'name': 'sgd', 'momentum': 0.9}
+    """
 
     def __init__(self, branches: Mapping[Any, Mapping[Any, Any]]) -> None:
         if not isinstance(branches, Mapping):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from torch_cmawm import arguments
+from torch_cmawm.literals import State
 from torch_cmawm.search.records import events
 from torch_cmawm.search.records.curves import Course, Curve
 from torch_cmawm.search.records.errors import other_monitor
@@ -79,8 +80,8 @@ class Attempt:
 
     def __getstate__(self) -> dict[str, Any]:
         self.catch_up()
-        of_this_process = {"cleanups": [], "show_warning": None, "on_report": None}
-        return vars(self) | of_this_process
+        # Those three belong to this process.
+        return {**vars(self), "cleanups": [], "show_warning": None, "on_report": None}
 
     def close(self, assignment: Assignment) -> None:
         """The result is stored: lets go of all that was gathered for it."""
@@ -255,7 +256,7 @@ class Attempt:
             return None
         return self.models[result.evaluation].saved()
 
-    def _ended(self, state: str, value: float | None, metrics: Any, **more: Any) -> Outcome:
+    def _ended(self, state: State, value: float | None, metrics: Any, **more: Any) -> Outcome:
         curve, shares = tuple(self.curve), tuple(self._shares)
         return Outcome(
             state=state,

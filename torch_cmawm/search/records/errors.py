@@ -12,7 +12,17 @@ class DifferentSearch(ValueError):
 
 
 class SearchExhausted(Exception):
-    """Every candidate of the space has been tried, is running, or is infeasible."""
+    """Raised by `Search.ask` if every candidate has been tried, is running, or is infeasible.
+
+    >>> from torch_cmawm import Search
+    >>> search = Search({"only": 1})
+    >>> search.tell(search.ask(), 0.5)
+    >>> try:
+    ...     search.ask()
+    ... except SearchExhausted:
+    ...     print("done")
+    done
+    """
 
 
 def other_monitor(known: Sequence[str], given: str) -> DifferentSearch:

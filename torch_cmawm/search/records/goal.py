@@ -3,14 +3,15 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 from torch_cmawm import arguments
+from torch_cmawm.literals import Fits, Mode
 from torch_cmawm.search.records.errors import Misconfigured
 
 MOST_OBJECTIVES = 4
 COSTS = ("parameters", "flops", "latency_ms")  # which are measured where a model does not log them
-FITS = ("mean", "best", "last")
+FITS = get_args(Fits)
 Metrics = Mapping[str, float]
 Losses = tuple[float, ...]
 _SIGNS = {"min": 1, "max": -1}
@@ -33,10 +34,10 @@ class Limit(NamedTuple):
 class Goal:
     """A mode for each objective. `names` is empty where the only objective is the told value."""
 
-    modes: tuple[str, ...] = ("min",)
+    modes: tuple[Mode, ...] = ("min",)
     names: tuple[str, ...] = ()
     limits: tuple[Limit, ...] = ()
-    fits: str | None = None  # how the fits of one trial combine
+    fits: Fits | None = None  # how the fits of one trial combine
 
     @classmethod
     def read(cls, mode: Any, objectives: Any, limits: Any, fits: Any = None) -> "Goal":

@@ -7,6 +7,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+from torch_cmawm.literals import State
 from torch_cmawm.search.records.curves import Course
 from torch_cmawm.search.records.goal import Goal, Losses, Metrics
 from torch_cmawm.search.records.models import SavedModel
@@ -63,7 +64,7 @@ class Failure(StrEnum):
 class Outcome:
     """What came of a trial."""
 
-    state: str = "running"
+    state: State = "running"
     value: float | None = None
     curve: Sequence[tuple[float, float]] = ()
     shares: Sequence[float] = ()  # see `Course`

@@ -5,10 +5,12 @@ import shutil
 import tempfile
 import weakref
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch_cmawm import arguments
+from torch_cmawm.literals import State
 from torch_cmawm.search.records.attempt import Attempt, read_metrics
 from torch_cmawm.search.records.curves import Curve
 from torch_cmawm.search.records.events import Logged
@@ -33,38 +35,43 @@ class Trial:
         metrics: The named numbers that were logged.
         seed: For its training. It follows from the search's seed and the trial's number.
         started, finished: Seconds since the epoch, or `None`.
+
+    >>> from torch_cmawm import Int, Search
+    >>> search = Search({"width": Int(8, 64)}, start=[{"width": 16}])
+    >>> trial = search.ask()
+    >>> for epoch, loss in enumerate([0.9, 0.4, 0.5], 1):
+    ...     trial.log(seconds=epoch * trial.params["width"])
+    ...     trial.report(loss, epoch)
+    >>> search.tell(trial)
+    >>> trial.state, trial.value, trial.metrics
+    ('complete', 0.4, {'seconds': 32.0})
     """
 
     number: int
     params: Any
     value: float | None = None
-    state: str = "running"
+    state: State = "running"
     curve: Curve = field(default_factory=list, repr=False)
     error: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        self.attempt: Attempt  # the side of it that our adapters use
+        self.metrics: dict[str, float]
+        self.seed: int
+        self.started: float | None
         self.finished: float | None = None
         self._temporary: Path | None = None
         given = self.curve
-        self.begin(Assignment(self.number, self.params))
+        begin(self, Assignment(self.number, self.params))
         for step, value in given:
             self.attempt.report(value, step)
 
-    def begin(self, assignment: Assignment) -> "Trial":
-        """Not for users, like `attempt` and `show`: makes this the handle of an assignment."""
-        self.attempt = Attempt(assignment)
-        self.curve, self.metrics = self.attempt.curve, self.attempt.metrics
-        self.seed, self.started = assignment.seed, assignment.started
-        return self
+    if not TYPE_CHECKING:
 
-    def show(self, record: Record, params: Any) -> "Trial":
-        outcome = record.outcome
-        self.params, self.started, self.finished = params, record.started, record.finished
-        self.state, self.value, self.error = outcome.state, outcome.value, outcome.error
-        self.curve, self.metrics = self.attempt.curve, self.attempt.metrics
-        if outcome.state != "running":
-            self.curve, self.metrics = list(outcome.curve), dict(outcome.metrics)
-        return self
+        def __getattr__(self, name):  # two functions below were once methods, and may be called so
+            if name not in ("begin", "show"):
+                raise AttributeError(f"'Trial' object has no attribute {name!r}")
+            return partial(globals()[name], self)
 
     @property
     def within_limits(self) -> bool:
@@ -85,7 +92,12 @@ class Trial:
         return folder
 
     def report(self, value: float, step: float) -> None:
-        """Records an intermediate score, such as the validation loss after epoch `step`."""
+        """Records a score during training.
+
+        Args:
+            value: The score, such as a validation loss.
+            step: When it was reached, such as the epoch. Steps must mean the same in every trial.
+        """
         self._check_running()
         value, position = arguments.number("value", value), arguments.finite("step", step)
         self.attempt.report(value, int(position) if position.is_integer() else position)
@@ -109,8 +121,27 @@ class Trial:
             raise RuntimeError(f"trial {self.number} is {self.state} and takes no more reports")
 
 
+def begin(trial: Trial, assignment: Assignment) -> Trial:
+    """Makes `trial` the handle of an assignment."""
+    trial.attempt = Attempt(assignment)
+    trial.curve, trial.metrics = trial.attempt.curve, trial.attempt.metrics
+    trial.seed, trial.started = assignment.seed, assignment.started
+    return trial
+
+
+def show(trial: Trial, record: Record, params: Any) -> Trial:
+    """Makes `trial` a view of what is recorded."""
+    outcome = record.outcome
+    trial.params, trial.started, trial.finished = params, record.started, record.finished
+    trial.state, trial.value, trial.error = outcome.state, outcome.value, outcome.error
+    trial.curve, trial.metrics = trial.attempt.curve, trial.attempt.metrics
+    if outcome.state != "running":
+        trial.curve, trial.metrics = list(outcome.curve), dict(outcome.metrics)
+    return trial
+
+
 def trial_for(assignment: Assignment) -> Trial:
-    return Trial(assignment.number, assignment.params).begin(assignment)
+    return begin(Trial(assignment.number, assignment.params), assignment)
 
 
 def trial_folder(home: Path, number: int) -> Path:

@@ -30,7 +30,7 @@ class Progress:
         self, wanted: bool | None, total: int | None, trials: list[Trial], has_logs: bool
     ) -> None:
         is_a_terminal = sys.stderr is not None and sys.stderr.isatty()
-        self._states = Counter(trial.state for trial in trials if trial.state != "running")
+        self._states = Counter[str](trial.state for trial in trials if trial.state != "running")
         self._total = total and max(total, self._states.total())
         self._is_wanted, self._has_logs = wanted is not False, has_logs
         self._has_a_bar = wanted or (

@@ -74,7 +74,7 @@ class Command:
     def identity(self) -> Identity:
         """For `Search`, which notices another monitor or another command."""
         source = f" {self._source}" if self._source else ""
-        monitor = self._monitor or (self._source and self._source.only_metric)
+        monitor = self._monitor or (self._source.only_metric if self._source else None)
         return Identity(monitor, shlex.join(self.template.words) + source)
 
     def check(self, goal: Goal, workers: int) -> None:
@@ -99,7 +99,7 @@ class Command:
             self.identity.monitor if not attempt.goal.first else self._monitor
         )
         traces = self._prepare(trial)
-        reader = self._source and Reader(self._source, attempt, monitor, texts, traces)
+        reader = Reader(self._source, attempt, monitor, texts, traces) if self._source else None
         handover = self._hand_over(attempt, folder, tree, monitor)
         variables = {"PYTHONUNBUFFERED": "1", **os.environ, **(environment or {})}
         variables[_COMMAND_VARIABLE] = str(handover)
