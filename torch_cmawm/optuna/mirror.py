@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
+from torch_cmawm.literals import Mode
 from torch_cmawm.optuna.inference import Distributions, StudySpace
 from torch_cmawm.optuna.ranges import CurrentRange
 from torch_cmawm.search.deciding.planner import Planner, Strategy
@@ -21,7 +22,7 @@ _LARGEST = 1e280  # Optuna takes infinite values
 class Mirror:
     """Record i of the planner is the study's trial i."""
 
-    def __init__(self, seed: int, modes: Sequence[str]) -> None:
+    def __init__(self, seed: int, modes: Sequence[Mode]) -> None:
         self._seed = seed
         self._goal = Goal(tuple(modes), tuple(f"value {i}" for i in range(len(modes))))
         self._ranges: dict[str, CurrentRange] = {}
