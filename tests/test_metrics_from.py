@@ -311,7 +311,7 @@ OLD = HEAD + "1,0.01\n2,0.02\n"
         (OLD, [OLD + "3,\n"], []),
         (OLD, [OLD + "1,0.5\n", OLD + "1,0.5\n" + HEAD + "2,0.25\n"], [0.5, 0.25]),
         (OLD, [HEAD + "1,0.01\n", HEAD + "1,0.01\n2,0.5\n"], [0.01, 0.5]),
-        (OLD + "3,0.0", [OLD + "3,0.01,0.9\n2,0.5\n"], [0.5]),
+        ({}, ['note,val_loss,size\n"a\n', 'note,val_loss,size\n"a\nb",0.5,9\n'], [0.5]),
         ({"r.json": '{"val_loss": 0.5}'}, [{"r.json": '{"val_loss":0.5}'}], [0.5]),
         ({}, [{"r.json": '{\n"val_loss": 0.'}, {"r.json": '{\n"val_loss": 0.5\n}'}], [0.5]),
         ({}, [{f"{n}.json": json.dumps(HISTORY[:n])} for n in (1, 3, 2)], [0.5, 0.25, 0.75]),
@@ -320,6 +320,20 @@ OLD = HEAD + "1,0.01\n2,0.02\n"
 )
 def test_each_row_counts_once_and_none_from_before(before, states, expected):
     assert followed(before, *states) == expected
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (OLD + "3,0.0", OLD + "3,0.01,0.9\n2,0.5\n"),
+        ({}, HEAD + "1,about 0.1\n2,0.5\n3,n/a\n"),
+        ({}, '{"val_loss": 0.5}\n{"val_loss": 0.1,}\n'),
+    ],
+)
+def test_a_row_that_cannot_be_read_is_named(before, after):
+    said = []
+    assert followed(before, after, warn=said.append) == [0.5]
+    assert "cannot be read" in said[0]
 
 
 def test_a_file_that_goes_on_from_an_earlier_run_is_named():

@@ -112,7 +112,7 @@ class Files:
         self._stamps: dict[Path, tuple[int, ...]] = {}
         self._seen: dict[Path, _Seen] = {}
         self._events: dict[Path, formats.Events | None] = {}
-        self._latest, self._next_look = _Seen(), 0.0
+        self._latest, self._next_look, self._has_begun = _Seen(), 0.0, False
         self._untouched: dict[Path, tuple[int, ...]] = {}
         for file in self._changed(is_last=False):
             if formats.is_events(file):  # each writer starts a file of its own
@@ -122,7 +122,7 @@ class Files:
                 deque(self._unseen(file, is_last=True), 0)
                 self._seen[file].is_stale = True
                 self._seen[file].is_torn = _last_byte(file) not in b"\n\r\0}]"
-        self._untouched = dict(self._stamps)
+        self._untouched, self._has_begun = dict(self._stamps), True
 
     def matches(self) -> list[Path]:
         found = [
@@ -200,10 +200,12 @@ class Files:
 
     def _marked(self, file: Path, is_last: bool) -> Iterator[tuple[Row, int | None]]:
         """Only rows with a metric of the search have a fingerprint."""
-        names = self._names
-        for record in filter(None, formats.records(file, is_last, names.is_score)):
+        names, unread = self._names, deque[str](maxlen=1)
+        for record in filter(None, formats.records(file, is_last, names.is_score, unread.append)):
             row = names.row(record, str(file))
             yield row, names.fingerprint(row) if any(map(names.is_wanted, record)) else None
+        if unread and is_last and self._has_begun:
+            self._warn(f"a row of {file.name} cannot be read, and is left out: {unread[0][:80]!r}")
 
     def _shared_rows(self, file: Path, earlier: _Seen, is_last: bool) -> tuple[int, bool]:
         """How many it begins with that `earlier` has, and whether those are all of its own."""

@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
@@ -12,7 +13,10 @@ from torch_cmawm.search.running.command.reading.rows import number
 
 Key = tuple[str, ...]
 Record = dict[Key, float]
-_LONGEST_LINE = 2**26
+Skip = Callable[[str], None]
+_LONGEST_LINE, _LONGEST_ROW = 2**26, 2**16
+_OPENS_A_CELL = re.compile(r'(?:^|[,;\t]) *"')
+_BLANK = ("", "-", "n/a", "na", "none", "null")
 _DEEPEST = 32
 NEEDS_TENSORBOARD = "reading TensorBoard's files needs the package tensorboard; install it"
 
@@ -21,8 +25,11 @@ def is_events(file: Path) -> bool:
     return "tfevents" in file.name
 
 
-def records(file: Path, is_last: bool, is_score: Callable[[Key], bool]) -> Iterator[Record]:
-    """Of a text file, whose content shows its format. Until `is_last`, a half-written end waits."""
+def records(
+    file: Path, is_last: bool, is_score: Callable[[Key], bool], skip: Skip = lambda line: None
+) -> Iterator[Record]:
+    """Of a text file, whose content shows its format. Until `is_last`, a half-written end waits.
+    `skip` is told of each row that cannot be read."""
     with file.open("rb") as raw:
         encoding = _encoding(raw.read(4))
         raw.seek(0)
@@ -31,12 +38,12 @@ def records(file: Path, is_last: bool, is_score: Callable[[Key], bool]) -> Itera
             filled = (line for line in lines if line.strip(" \t\n\0\x1a\ufeff"))
             first = next(filled, "").lstrip("\ufeff")
             rest = itertools.chain([first], filled)
-            if first.lstrip().startswith(("{", "[")):
-                for document in _documents(first, rest, is_last):
+            if "json" in file.suffix or first.lstrip().startswith(("{", "[")):
+                for document in _documents(first, rest, is_last, skip):
                     yield from _from_json(document, (), is_score)
             else:
-                whole = (line for line in rest if is_last or line.endswith("\n"))
-                yield from _from_csv(whole, is_score)
+                whole = (line for line in _csv_rows(rest) if is_last or line.endswith("\n"))
+                yield from _from_csv(whole, is_score, skip)
 
 
 def _encoding(start: bytes) -> str:
@@ -47,25 +54,42 @@ def _encoding(start: bytes) -> str:
     return "utf-8-sig" if 0 not in start[:2] else f"utf-16-{'le' if start[0] else 'be'}"
 
 
-def _from_csv(lines: Iterable[str], is_score: Callable[[Key], bool]) -> Iterator[Record]:
+def _csv_rows(lines: Iterator[str]) -> Iterator[str]:
+    """A quoted cell may hold line breaks."""
+    for line in lines:
+        while line.count('"') % 2 and _OPENS_A_CELL.search(line) and len(line) < _LONGEST_ROW:
+            if not (more := next(lines, "")):
+                return
+            line += more
+        yield line
+
+
+def _from_csv(
+    lines: Iterable[str], is_score: Callable[[Key], bool], skip: Skip
+) -> Iterator[Record]:
     """Any line that names the score is a header, since an appending script may repeat or change
-    it. A row that is wider than its header is two that ran together, and is left out."""
+    it. A row that is wider than its header is two that ran together."""
     header: list[str] = []
     delimiter = ","
     for line in lines:
         cells = _cells(line, delimiter)
-        values = [number(cell) for cell in cells]
-        if not any(value is not None for value in values) or not header:
+        # Beside semicolons, a comma is the decimal point.
+        values = [number(cell.replace(",", ".") if delimiter == ";" else cell) for cell in cells]
+        if not header or all(value is None for value in values):
             for each in ",;\t":
                 names = _cells(line.lstrip("#\ufeff"), each)
                 if any(is_score((name,)) for name in names):
                     header, delimiter = names, each
                     break
-        elif len(cells) <= len(header) or not any(cells[len(header) :]):
-            if delimiter == ";":  # where the comma is the decimal point
-                values = [number(cell.replace(",", ".")) for cell in cells]
-            pairs = zip(header, values, strict=False)
-            yield {(name,): value for name, value in pairs if value is not None and name}
+            continue
+        triples = list(zip(header, cells, values, strict=False))
+        unread = (
+            name for name, cell, value in triples if value is None and cell.lower() not in _BLANK
+        )
+        if any(cells[len(header) :]) or any(is_score((name,)) for name in unread):
+            skip(line)
+        else:
+            yield {(name,): value for name, _, value in triples if value is not None and name}
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -76,7 +100,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _documents(first: str, lines: Iterable[str], is_last: bool) -> Iterator[object]:
+def _documents(first: str, lines: Iterable[str], is_last: bool, skip: Skip) -> Iterator[object]:
     """One on each line; or, if the first line is not whole, any number on any number of lines."""
     if _parsed(first) is None:
         text, decoder, position = "".join(lines).rstrip("\0\x1a \n"), json.JSONDecoder(), 0
@@ -89,7 +113,11 @@ def _documents(first: str, lines: Iterable[str], is_last: bool) -> Iterator[obje
             lines = text[position:].split("\n") if is_last else []
         else:
             return
-    yield from filter(None, map(_parsed, lines))
+    for line in lines:
+        if (document := _parsed(line)) is not None:
+            yield document
+        elif is_last and line.startswith("{") and len(line.strip()) > 1:
+            skip(line)
 
 
 def _parsed(line: str) -> object:
