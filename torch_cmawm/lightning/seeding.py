@@ -9,7 +9,9 @@ from functools import partial
 import numpy as np
 import torch
 
-from torch_cmawm.randomness import random_state_restored
+from torch_cmawm.randomness import random_state, random_state_restored, set_random_state
+
+__all__ = ["note_switches", "random_state", "seeded", "set_random_state"]
 
 _VARIABLES = ("PL_GLOBAL_SEED", "PL_SEED_WORKERS")  # left behind by `seed_everything`
 _CUDNN_FLAGS = ("benchmark", "deterministic", "enabled")
