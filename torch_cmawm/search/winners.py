@@ -19,9 +19,8 @@ def stems(home: Path, front: Sequence[Trial]) -> Iterator[tuple[Trial, Path]]:
         return
     yield front[0], home / "best"
     if front[0].attempt.goal.several:
-        (folder := home / "front").mkdir(exist_ok=True)
-        members = {str(trial.number): trial for trial in front}
-        for file in folder.iterdir():
+        folder, members = home / "front", {str(trial.number): trial for trial in front}
+        for file in folder.glob("*"):
             if re.fullmatch(r"\d+\.(yaml|pt|ckpt|sh)", file.name) and file.stem not in members:
                 file.unlink()
         yield from ((trial, folder / name) for name, trial in members.items())
@@ -32,6 +31,7 @@ def put(file: Path, content: bytes | None) -> None:
     if content is None:
         file.unlink(missing_ok=True)
     elif _content(file) != content:
+        file.parent.mkdir(exist_ok=True)
         write_whole(file, content)
 
 

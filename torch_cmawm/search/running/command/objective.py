@@ -96,7 +96,7 @@ class Command:
         texts = places(str(folder), trial)
         words = self.template.filled(tree, texts)
         monitor = attempt.use_monitor(
-            self.identity.monitor if not attempt.goal.first else self._monitor
+            self._monitor if attempt.goal.first else self.identity.monitor
         )
         traces = self._prepare(trial)
         reader = Reader(self._source, attempt, monitor, texts, traces) if self._source else None
