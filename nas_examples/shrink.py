@@ -78,7 +78,9 @@ def main(argv: list[str] | None = None) -> nn.Module:
     print(f"{'':9}{'parameters':>12}{'ms for 1':>10}{'ms for 32':>11}{'cosine':>8}")
     for (name, each), alone, together in zip(models.items(), one, many, strict=True):
         size = sum(weight.numel() for weight in each.parameters())
-        print(f"{name:9}{size:>12,}{alone:>10.1f}{together:>11.1f}{cosine(each, model, unseen):>8.3f}")
+        print(
+            f"{name:9}{size:>12,}{alone:>10.1f}{together:>11.1f}{cosine(each, model, unseen):>8.3f}"
+        )
     return small
 
 

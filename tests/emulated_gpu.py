@@ -60,11 +60,29 @@ class OnDevice(torch.Tensor):
     def __repr__(self):
         return f"OnDevice({self.inner!r})"
 
+    def data_ptr(self):
+        return self.inner.data_ptr()
+
+    def untyped_storage(self):
+        return self.inner.untyped_storage()
+
+    @property
+    def data(self):
+        return self.detach()
+
+    @data.setter
+    def data(self, value):
+        torch.Tensor.data.__set__(self, value)
+        self.inner = value.inner
+
     def __reduce_ex__(self, protocol):  # as if loaded with map_location="cpu"
         return self.inner.__reduce_ex__(protocol)
 
     def __deepcopy__(self, memo):
-        return memo.setdefault(id(self), self.detach().clone())
+        twin = self.detach().clone()
+        if isinstance(self, torch.nn.Parameter):
+            twin = torch.nn.Parameter(twin, self.requires_grad)
+        return memo.setdefault(id(self), twin)
 
     @classmethod
     def __torch_dispatch__(cls, func, types, args=(), kwargs=None):

@@ -1,5 +1,7 @@
 """Small networks of many kinds, each with its input and the sets that it should offer."""
 
+from functools import partial
+
 import torch
 from torch import nn
 from torch.nn import functional as F
@@ -155,26 +157,41 @@ NETWORKS = {  # each gives the size of a set, or True for a block
     ),
     "torch": (torch_encoder, SEQUENCES, in_layers("layers", linear1=24) | {"layers.1": True}),
     "BERT": (
-        lambda: hugging_face("bert", intermediate_size=24, **SIZES),
+        partial(hugging_face, "bert", intermediate_size=24, **SIZES),
         tokens,
         in_layers("encoder.layer", attention__self__query=4, intermediate__dense=24)
         | {"encoder.layer.1": True},
     ),
     "GPT-2": (
-        lambda: hugging_face("gpt2", n_inner=24, bos_token_id=0, eos_token_id=0, **SIZES),
+        partial(hugging_face, "gpt2", n_inner=24, bos_token_id=0, eos_token_id=0, **SIZES),
         tokens,
         in_layers("transformer.h", attn__c_attn=4, mlp__c_fc=24) | {"transformer.h.1": True},
     ),
     "grouped keys": (
-        lambda: hugging_face("llama", intermediate_size=24, num_key_value_heads=2, **SIZES),
+        partial(hugging_face, "llama", intermediate_size=24, num_key_value_heads=2, **SIZES),
         tokens,
         in_layers("model.layers", self_attn__q_proj=2, mlp__gate_proj=24)
         | {"model.layers.1": True},
     ),
     "one key": (
-        lambda: hugging_face("llama", intermediate_size=24, num_key_value_heads=1, **SIZES),
+        partial(hugging_face, "llama", intermediate_size=24, num_key_value_heads=1, **SIZES),
         tokens,
         in_layers("model.layers", self_attn__q_proj=4, mlp__gate_proj=24)
         | {"model.layers.1": True},
     ),
 }
+
+
+def prepared(name, **options):
+    """The same network at each call, with the BatchNorm statistics of its four batches."""
+    torch.manual_seed(0)
+    make, batch, _ = NETWORKS[name]
+    model, batches = make(**options), [batch() for _ in range(4)]
+    torch.optim.swa_utils.update_bn(batches, model)
+    return model.eval(), batches
+
+
+def perceptron(width=16):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(8, width), nn.ReLU(), nn.Linear(width, 4))
+    return model, list(torch.randn(4, 32, 8))

@@ -108,7 +108,9 @@ def measure(method: str, seed: int, share: float, is_quick: bool) -> dict[str, A
     began = time.process_time()
     small = _shrunk(method, seed, share, is_quick)
     seconds = time.process_time() - began
-    tuned = [_train(copy.deepcopy(small), train, 2, r, seed) for r in RATES[: 1 if is_quick else None]]
+    tuned = [
+        _train(copy.deepcopy(small), train, 2, r, seed) for r in RATES[: 1 if is_quick else None]
+    ]
     return {
         "seconds": seconds,
         "flops": peers.flops_of(small, batches) / peers.flops_of(model, batches),

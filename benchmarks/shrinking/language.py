@@ -138,7 +138,9 @@ def measure_growth(width: int, is_quick: bool) -> dict[str, float]:
     model = _untrained("bert", width, 1 if is_quick else 4, 1000)
     batches = [_random_tokens(8 if is_quick else 32, 16, 1000) for _ in range(1 if is_quick else 8)]
     before = _cost_of(lambda: None)[1]["gigabytes"]
-    cost = _cost_of(lambda: shrink(model, batches, flops=0.5, seed=0, trials=1 if is_quick else 100))
+    cost = _cost_of(
+        lambda: shrink(model, batches, flops=0.5, seed=0, trials=1 if is_quick else 100)
+    )
     return cost[1] | {"before": before, "parameters": sum(p.numel() for p in model.parameters())}
 
 

@@ -60,7 +60,7 @@ def with_tensors(original: nn.Module, values: Mapping[str, Tensor], selection: S
     for name, value in values.items():
         old = tensors[name]
         new = nn.Parameter(value, old.requires_grad) if isinstance(old, nn.Parameter) else value
-        vars(new).update(vars(old))
+        vars(new).update(vars(old) | vars(new))
         tensors[name] = replacing[id(old)] = new
         if new.shape != old.shape:
             old_shapes[id(new)] = old.shape

@@ -6,7 +6,9 @@ from torch import Tensor
 # With r inputs for each row, the ridge is r² / (1 + 3r) of an input's variance. That follows the
 # best values for small CNNs, where r is 0.05, and for a text encoder, where it is 0.3 to 5.
 _KNEE = 3
-_NOISY_TARGETS = 20  # times that ridge, where the targets hold errors that the inputs cannot explain
+_NOISY_TARGETS = (
+    20  # times that ridge, where the targets hold errors that the inputs cannot explain
+)
 _LEAST_RIDGE = 1e-4  # as a share of an input's variance: float32 needs that much
 _OWN_VARIANCE = 0.5  # of each input's ridge; the rest is the same for all inputs
 WIDEST = 8192  # inputs. A layer with more keeps rows in place of their covariance.
