@@ -96,6 +96,18 @@ class Rolling(nn.Module):
         return self.out(self.second(self.first(x).cumsum(-1)).relu())
 
 
+class Auxiliary(Rolling):
+    """As in Inception, a second head reads a hidden layer in training only."""
+
+    def __init__(self):
+        super().__init__()
+        self.auxiliary = nn.Linear(8, 2)
+
+    def forward(self, x):
+        y = self.out(self.second(hidden := self.first(x).relu()).relu())
+        return (y, self.auxiliary(hidden)) if self.training else y
+
+
 def torch_encoder():
     layer = nn.TransformerEncoderLayer(16, 4, 24, batch_first=True)
     return nn.TransformerEncoder(layer, 2)

@@ -12,6 +12,7 @@ from benchmarks.paper.problems import Problem
 from benchmarks.results import run_jobs
 from nas_examples import compress, sentences, ternary
 from tests import scripts
+from tests.problems import slow
 
 
 def quick(name):
@@ -30,6 +31,7 @@ def quick(name):
         ("command", "By hand", 0),
         ("compress", "uniform bits", 1),
         ("mnist1d", "fixed CNN", 0),
+        pytest.param("shrinking", "no refit", 1, marks=slow),
     ],
 )
 def test_quick_mode(name, expected, pictures):

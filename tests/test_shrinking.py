@@ -150,6 +150,7 @@ def test_a_model_in_training_keeps_its_modes_gradients_statistics_and_random_str
     [
         (networks.Rolling, SEQUENCES, "first", "other outputs than zeroing"),
         (lambda: networks.Flattening(is_fixed=True), PICTURES, "conv", "fails when it is cut"),
+        (networks.Auxiliary, SEQUENCES, "first", "fails in training mode"),
         (networks.torch_encoder, SEQUENCES, "layers.0.self_attn", "MultiheadAttention"),
         (networks.UNet, PICTURES, "out", "an output of the model"),
     ],
@@ -215,7 +216,7 @@ def test_a_data_loader_with_labels_equals_its_inputs():
 
 def test_a_stream_larger_than_the_allowance_is_used_but_not_kept(monkeypatch):
     monkeypatch.setattr(calibration, "_KEPT_BYTES", 2 * 32 * 8 * 4)  # two batches
-    model, batches = perceptron()
+    model = perceptron()[0]
     alive, most = weakref.WeakSet(), 0
 
     class Batch:

@@ -20,7 +20,7 @@ from nas_examples.mnist1d import Data
 from torch_cmawm import Search
 from torch_cmawm.shrinking import Shrinker, shrink
 
-SEEDS = (100, 101, 102)
+SEEDS = (0, 1, 2)
 SHARES = (0.5, 0.25)
 RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2)  # the peak of the fine-tuning's one cycle
 UNIFORM_SHARES = (0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 1.0)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -44,7 +45,15 @@ class Prover:
         self._random = torch.Generator().manual_seed(0)
         kinds = {each.dtype for each in original.parameters() if each.is_floating_point()}
         self._tolerance = max(_TOLERANCE, *(_ROUNDINGS * torch.finfo(each).eps for each in kinds))
-        self._shapes = [each.shape for each in run(cut(original, Selection({})).model, batch)]
+        self._shapes = {False: self._output_shapes(Selection({}), is_training=False)}
+        with suppress(Exception):  # in training, a model may need labels or a larger batch
+            self._shapes[True] = self._output_shapes(Selection({}), is_training=True)
+
+    def _output_shapes(self, selection: Selection, is_training: bool) -> list[torch.Size]:
+        """A pass in training mode may change any tensor, so it shares none."""
+        model = cut(self._original, selection, is_independent=is_training).model
+        with random_state_restored():
+            return [each.shape for each in self._run(model.train(is_training), self._batch)]
 
     def proved(self, found: Structure) -> Structure:
         """`found`, without all that fails alone or together with the rest."""
@@ -79,21 +88,25 @@ class Prover:
         return good_sets, good_blocks
 
     def _extremes_fail(self, sets: list[UnitSet], blocks: list[str]) -> str | None:
-        """The smallest sizes, the largest cut ones and a mixture must all run."""
+        """The smallest sizes, the largest cut ones and a mixture must all run. The smallest must
+        run in training mode too, where an auxiliary head may read what the trace did not show."""
         mixed = [int(torch.randint(len(s.sizes), (), generator=self._random)) for s in sets]
-        trials = [([0] * len(sets), blocks), ([-2] * len(sets), []), (mixed, blocks[::2])]
-        for levels, dropped in [*trials, *([(trials[0][0], [])] if blocks else [])]:
+        smallest = [([0] * len(sets), dropped) for dropped in ([blocks, []] if blocks else [[]])]
+        trials = [
+            (*each, False) for each in (*smallest, ([-2] * len(sets), []), (mixed, blocks[::2]))
+        ]
+        trials += [(*each, True) for each in smallest if True in self._shapes]
+        for levels, dropped, is_training in trials:
             kept = {s: torch.arange(s.sizes[at]) for s, at in zip(sets, levels, strict=True)}
+            where = "in training mode when it is cut" if is_training else "at some of its sizes"
             try:
-                outputs = self._run(
-                    cut(self._original, Selection(kept, dropped)).model, self._batch
-                )
+                shapes = self._output_shapes(Selection(kept, dropped), is_training)
             except torch.OutOfMemoryError:
                 raise
             except Exception as error:
-                return f"the model fails at some of its sizes: {_brief(error)}"
-            if [each.shape for each in outputs] != self._shapes:
-                return "the shape of the outputs changes at some of its sizes"
+                return f"the model fails {where}: {_brief(error)}"
+            if shapes != self._shapes[is_training]:
+                return f"the shape of the outputs changes {where}"
         return None
 
     def _set_fails(self, unit_set: UnitSet) -> str | None:
