@@ -1,7 +1,9 @@
 """The search for a small model: `shrink`, and a `Shrinker` in a `Search`."""
 
+import pickle
 import re
 
+import cloudpickle
 import pytest
 import torch
 from torch import nn
@@ -145,6 +147,16 @@ def test_a_search_trades_distance_against_latency_within_a_limit():
         assert trial.metrics["distance"] == pytest.approx(error(small, model, batches[1]))
 
 
+def test_an_objective_that_is_sent_to_a_worker_scores_alike():
+    shrinker, values = shrunk("residual")[3], []
+    for objective in (shrinker.objective, pickle.loads(cloudpickle.dumps(shrinker.objective))):
+        search = Search(shrinker.space, seed=0)
+        search.run(objective, trials=2)
+        values.append([trial.value for trial in search.trials])
+    assert values[0] == values[1] and min(values[0]) > 0
+
+
+@slow
 def test_workers_score_candidates_as_this_process_does():
     model, _, batches, shrinker = shrunk("residual")
     search = Search(shrinker.space, seed=0)

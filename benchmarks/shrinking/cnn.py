@@ -159,7 +159,7 @@ def report(arguments: argparse.Namespace) -> None:
 
     file = arguments.results / "shrinking-front.jsonl"
     (lines,) = run_jobs(file, [(seeds[0], is_quick)], measure_front).values()
-    figure, (left, right) = pictures.panels(1, 2)
+    figure, (left, right) = pictures.panels(1, 2, width=5)
     for name, line in lines.items():
         flops, distance, error = np.array(line).T
         left.plot(flops[distance > 0], distance[distance > 0], ".-", label=name)
@@ -170,4 +170,5 @@ def report(arguments: argparse.Namespace) -> None:
     left.set(xlabel="share of the FLOPs", ylabel="distance", yscale="log")
     right.set(xlabel="share of the FLOPs", ylabel="test error in %, with no training", yscale="log")
     right.set_yticks(ticks := [2, 5, 10, 20, 50], map(str, ticks))
+    right.minorticks_off()
     pictures.save(figure, pictures.folder_for(arguments) / "shrinking.png")

@@ -12,9 +12,7 @@ from torch_cmawm.measuring.samples import count_samples, part_of
 
 _HELD_OUT_EVERY = 4
 _MOST_BATCHES = 1000  # so that a stream with no end can be given
-_PIECE_BYTES = (
-    2**26
-)  # of the products' outputs in one pass; its backward pass takes a few times that
+_PIECE_BYTES = 2**26  # of the products' outputs in one pass; a backward pass takes a few times that
 
 
 @dataclass(frozen=True)
@@ -28,9 +26,7 @@ class Piece:
 
 
 class Batches:
-    """Attributes:
-    first: The first batch.
-    """
+    """The user's batches, of which `first` may be looked at before the rest are read."""
 
     def __init__(self, batches: Any) -> None:
         if isinstance(batches, Tensor | Mapping):

@@ -32,9 +32,8 @@ class Selection:
 
     def sliced(self, name: str, tensor: Tensor) -> Tensor:
         for axis in range(tensor.dim()):
-            if (mask := self.masks.get((name, axis))) is not None and len(mask) == tensor.shape[
-                axis
-            ]:
+            mask = self.masks.get((name, axis))
+            if mask is not None and len(mask) == tensor.shape[axis]:
                 tensor = tensor.index_select(axis, mask.nonzero()[:, 0].to(tensor.device))
         return tensor
 
