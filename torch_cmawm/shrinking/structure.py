@@ -71,7 +71,7 @@ def structure_of(model: nn.Module, trace: Trace) -> Structure:
 
     reasons = {unit: why for labels, why in trace.fixed[::-1] for unit in units_of([labels])}
     normalised, attending = units_of(trace.normalised), units_of(trace.attending)
-    sets, left_whole = [], {}
+    sets, left_whole = list[UnitSet](), dict[str, str]()
     owners = torch.full_like(units, -1)  # for each unit, the index of its set
     for members, own in _alike(places):
         layers = trace.layers.values()
