@@ -239,6 +239,19 @@ def test_a_stream_larger_than_the_allowance_is_used_but_not_kept(monkeypatch):
     assert found.moments["2.weight"]._mass == pytest.approx(58 * 32)
 
 
+def test_no_activation_outlives_the_pass_over_its_batch():
+    (model, batches), seen = perceptron(), []
+
+    def forward(model, batch):
+        with model[2].register_forward_pre_hook(lambda _, x: seen.append(weakref.ref(x[0]))):
+            return model(batch)
+
+    shrinker = Shrinker(model, batches, forward)
+    gc.collect()
+    assert shrinker.space and len(seen) > 8
+    assert not [each for each in seen if each() is not None]
+
+
 def test_recomputing_what_cannot_be_cached_gives_the_same_model(monkeypatch):
     model, _, batches, shrinker = shrunk("residual")
     monkeypatch.setattr(calibration, "_CACHED_BYTES", 0)

@@ -29,7 +29,7 @@ from torch_cmawm.measuring.flops import count_flops
 from torch_cmawm.shrinking import Shrinker, shrink
 
 DECODER = "distilbert/distilgpt2"
-SEEDS = (100, 101)
+SEEDS = {"encoder": (100, 101), "decoder": ()}  # of the searches; the decoder is cut uniformly
 CONTEXT = 64  # tokens
 WIDTHS = (128, 448)  # of four-layer encoders, whose parameters differ tenfold
 Batch = dict[str, Tensor]
@@ -123,14 +123,16 @@ def measure_search(task: str, seed: int, is_quick: bool) -> dict[str, float]:
 def measure_uniform(task: str, is_quick: bool) -> dict[str, dict[str, float]]:
     load, forward, quality, share = TASKS[task]
     model, batches, unseen = load(is_quick)
-    shrinker = Shrinker(model, batches, forward)
+    shrinker, setting_up = _cost_of(lambda: Shrinker(model, batches, forward))
     params = shrinker.uniform(share)
-    refitted = _compared(task, shrinker.build(params), model, unseen)
+    small, cost = _cost_of(lambda: shrinker.build(params))
+    cost["seconds"] += setting_up["seconds"]
+    refitted = _compared(task, small, model, unseen)
     raw = quality(without_refit(shrinker, params), model, unseen)
     return {
         "The original": dict.fromkeys(refitted, 1) | {"quality": quality(model, model, unseen)},
         "`uniform`, no refit": refitted | {"quality": raw},
-        "`uniform`": refitted,
+        "`uniform`": refitted | cost,
     }
 
 
@@ -154,11 +156,11 @@ def _apart(measure: Callable[..., Any], *job: Any) -> Any:
 
 def _report(task: str, title: str, header: list[str], arguments: argparse.Namespace) -> None:
     is_quick, file = arguments.quick, arguments.results / f"shrinking-{task}.jsonl"
-    seeds = SEEDS[: 2 if task == "encoder" and not is_quick else 1]
-    jobs = [(task, seed, is_quick) for seed in seeds]
+    jobs = [(task, seed, is_quick) for seed in SEEDS[task][: 1 if is_quick else None]]
     runs = list(run_jobs(file, jobs, partial(_apart, measure_search)).values())
     (found,) = run_jobs(file, [(task, is_quick)], partial(_apart, measure_uniform)).values()
-    found["`shrink`"] = {key: float(np.mean([each[key] for each in runs])) for key in runs[0]}
+    if runs:
+        found["`shrink`"] = {key: float(np.mean([each[key] for each in runs])) for key in runs[0]}
     keys = ("flops", "quality", "one", "many", "seconds", "gigabytes")
     rows = [[name, *(own.get(key, "") for key in keys)] for name, own in found.items()]
     print_table(title, ["Model", "FLOPs", *header, "CPU seconds", "Peak GB"], rows)

@@ -52,6 +52,11 @@ class Watcher(TorchFunctionMode):
         }
         self._latest: Branch | None = None
 
+    def __exit__(self, *error: Any) -> None:
+        # A hook in the autograd graph may hold the watcher, and no collector sees such a cycle.
+        self._latest = None
+        super().__exit__(*error)
+
     def at_product(self, product: Product, compute: Callable[[], Tensor]) -> Tensor:
         """Returns the product's output."""
         return compute()
