@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from torch_cmawm import arguments
 from torch_cmawm.literals import Algorithm, Fits, Mode, Pruner
-from torch_cmawm.search import winners
+from torch_cmawm.search import starting, winners
 from torch_cmawm.search.deciding.algorithms import ALGORITHMS
 from torch_cmawm.search.deciding.planner import Strategy
 from torch_cmawm.search.ledger import Ledger
@@ -22,6 +22,7 @@ from torch_cmawm.search.running.execution import Objective, clean_up
 from torch_cmawm.search.running.mistakes import unstyled_booleans
 from torch_cmawm.search.running.ranks import RANKS
 from torch_cmawm.search.running.runner import Runner
+from torch_cmawm.search.stored import StoredSearch
 from torch_cmawm.space.compiled import Space
 from torch_cmawm.space.layout import Key
 
@@ -45,7 +46,9 @@ class Search:
             the two optimizers directly.
         seed: Makes a search with one worker repeatable.
         directory: Everything is stored there as it happens, and the same call again resumes.
-        start: Candidates to try first. Their constants may be left out.
+        start: Candidates to try first. Their constants may be left out. Or an earlier search, as
+            a `Search`, what `load` returns or its directory: its three best candidates are tried
+            first, each moved to the nearest point of this space.
         feasible: A cheap check of a candidate. What fails it is never a trial.
         pruner: `"auto"` stops trials whose reported curve is hopeless.
         noisy: Whether leading candidates may be trained again, with new seeds, to tell the good
@@ -73,7 +76,7 @@ class Search:
         algorithm: Algorithm = "auto",
         seed: int | None = None,
         directory: str | os.PathLike[str] | None = None,
-        start: Iterable[Any] = (),
+        start: "Iterable[Any] | Search | StoredSearch | str | os.PathLike[str]" = (),
         feasible: Callable[[Any], bool] | None = None,
         pruner: Pruner | None = None,
         noisy: bool = False,
@@ -100,7 +103,10 @@ class Search:
                 raise TypeError("feasible must return True or False, got None")
             return bool(verdict)
 
-        keys = _read_start(start, tree.key, is_feasible)
+        if isinstance(start, Search | StoredSearch | str | os.PathLike):
+            keys = starting.best_of(start, tree, is_feasible)
+        else:
+            keys = _read_start(start, tree.key, is_feasible)
         strategy = Strategy(algorithm, keys, is_feasible, pruner is not None, noisy)
         strategy.check(goal)
         for text in tree.cautions:
@@ -230,8 +236,8 @@ class Search:
 def _read_start(
     start: Iterable[Any], key_of: Callable[[Any], Key], is_feasible: Callable[[Key], bool]
 ) -> list[Key]:
-    if isinstance(start, Mapping | str) or not isinstance(start, Iterable):
-        raise TypeError(f"start must be a list of candidates, got {start!r}")
+    if isinstance(start, Mapping) or not isinstance(start, Iterable):
+        raise TypeError(f"start must be a list of candidates or an earlier search, got {start!r}")
     keys = []
     for index, candidate in enumerate(start):
         try:
