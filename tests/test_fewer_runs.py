@@ -13,7 +13,7 @@ from tests.spaces import holds
 from tests.test_store import record
 from torch_cmawm import Choice, Float, Int, Ordinal, Repeat, Search, Switch, load
 from torch_cmawm.cli import main
-from torch_cmawm.search.deciding.algorithms.outlook import Outlook
+from torch_cmawm.search.deciding.algorithms.acquisition import Acquisition
 from torch_cmawm.search.deciding.algorithms.surrogate import Surrogate
 from torch_cmawm.search.deciding.history import History
 from torch_cmawm.search.storing import formats
@@ -133,12 +133,12 @@ def test_where_failures_are_cheap_long_shots_rank_higher():
     history = History(layout := Tree([Float(0, 1)]).layout)
     for number, x in enumerate([0.0, 0.1, 0.2, 0.26, 0.4]):
         history.place(number, (x,))
-        history.score(number, (x - 0.24) ** 2, 0.0, [], [])
+        history.score(number, (x - 0.24) ** 2, False, [], [])
 
     def lead_of_the_long_shot(least_share):
-        (model := Surrogate(layout)).focus(np.zeros(1), layout.high)
-        outlook = Outlook([model], history, np.arange(5), np.random.default_rng(0), least_share)
-        safe, long_shot = outlook.scores(np.array([[0.25], [1.0]]))
+        models, random = [Surrogate(layout)], np.random.default_rng(0)
+        acquisition = Acquisition(models, history, np.arange(5), random, least_share)
+        safe, long_shot = acquisition(np.array([[0.25], [1.0]]))
         return long_shot - safe
 
     assert lead_of_the_long_shot(0.05) > lead_of_the_long_shot(1.0) + 0.5

@@ -112,7 +112,7 @@ def test_it_resumes_as_an_unbroken_search():
 
 
 def test_an_earlier_search_that_cannot_help_is_named_at_once():
-    with pytest.raises(ValueError, match="start must be .*nowhere"):
+    with pytest.raises(ValueError, match=r"start must be .*nowhere"):
         Search(SPACE, start="nowhere", directory="b")
     assert not Path("b").exists() and not Path("nowhere").exists()
     with pytest.raises(ValueError, match="no complete trial"):

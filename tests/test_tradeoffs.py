@@ -20,7 +20,7 @@ from tests.test_search import algorithms
 from torch_cmawm import Float, Int, Ordinal, Search, load
 from torch_cmawm.cli import main
 from torch_cmawm.lightning import LightningObjective
-from torch_cmawm.search.deciding.algorithms.volumes import OpenVolume
+from torch_cmawm.search.deciding.algorithms.hypervolume import NonDominatedRegion
 
 SPACE = {"size": Float(0, 1), "knob": Float(0, 1)}
 TWO = {"accuracy": "max", "size": "min"}
@@ -66,7 +66,9 @@ def test_the_front_reaches_up_to_a_limit_that_the_first_trials_overshot(seed):
 def test_the_gain_of_a_certain_point_is_what_it_adds_to_the_hypervolume(count):
     random, reference = np.random.default_rng(count), np.ones(count)
     points, new = random.random((8, count)), random.random((30, count)) * 1.1
-    gains = OpenVolume(points, reference).expected_gain([each[:, None] for each in new.T])
+    gains = NonDominatedRegion(points, reference).expected_improvement(
+        [each[:, None] for each in new.T]
+    )
     before = moocore.hypervolume(points, ref=reference)
     added = [moocore.hypervolume(np.vstack([points, p]), ref=reference) - before for p in new]
     assert gains == pytest.approx(added, abs=1e-12) and max(added) > 0

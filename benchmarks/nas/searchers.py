@@ -12,7 +12,7 @@ from benchmarks.nas import peers
 from benchmarks.nas.peers import Objective
 from benchmarks.nas.tasks import Recorder, load_task
 from torch_cmawm import Search
-from torch_cmawm.search.deciding.algorithms import Screened, mutations
+from torch_cmawm.search.deciding.algorithms import mutations
 
 
 def ours(
@@ -32,9 +32,9 @@ def patched(owner: Any, name: str, replacement: Any, *arguments: Any) -> None:
         ours(*arguments)
 
 
-def _uniform(self: Screened, *arguments: Any) -> Any:
-    random = arguments[-1]
-    return self._layout.from_unit_cube(random.random((mutations.COUNT, len(self._layout))))
+def _uniform(elitist: Any, *arguments: Any) -> Any:
+    layout, random = elitist.layout, arguments[-1]
+    return layout.from_unit_cube(random.random((mutations.Mixture.count, len(layout))))
 
 
 PEERS = {
@@ -47,7 +47,7 @@ PEERS = {
 VARIANTS = {
     "auto, 4 open": partial(ours, at_once=4),
     "MarginSampler": partial(peers.with_optuna, "MarginSampler"),
-    "auto, uniform proposals": partial(patched, Screened, "_draw", _uniform),
+    "auto, uniform proposals": partial(patched, mutations, "draw", _uniform),
     "one-plus-one": partial(ours, algorithm="one-plus-one"),
     "population": partial(ours, algorithm="population"),
 }

@@ -7,6 +7,8 @@ float64 vector: a position in [0, 1] for a continuous or logarithmic range, else
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,6 +78,24 @@ def _log_ratio(value: float, low: float) -> float:
     return math.log(value) - math.log(low)
 
 
+class Box(NamedTuple):
+    """The points from `low` to `high` in each dimension."""
+
+    low: Points
+    high: Points
+
+
+class Branch(NamedTuple):
+    """An option that has parameters of its own."""
+
+    parent: int  # the dimension that chooses it
+    option: int
+    own: NDArray[np.intp]  # the dimensions that are active only with it
+
+    def holds(self, points: Points) -> NDArray[np.bool_]:
+        return np.asarray(points[..., self.parent] == self.option)
+
+
 class Layout:
     """Dimensions, each after the one that its condition names."""
 
@@ -86,10 +106,32 @@ class Layout:
         counts = np.array([d.spec.count or math.inf for d in dimensions], dtype=np.float64)
         self.high = np.where(self.on_grid, counts - 1, 1.0)
         self.width = self.high + self.on_grid
+        self.box = Box(np.zeros(len(self.dimensions)), self.high)
         self.finite = bool(np.isfinite(counts).all())
 
     def __len__(self) -> int:
         return len(self.dimensions)
+
+    @cached_property
+    def branches(self) -> list[Branch]:
+        """Those of the choices that are always active, and not within a `Repeat` or an option."""
+        members: dict[tuple[int, int], list[int]] = {}
+        for index, dimension in enumerate(self.dimensions):
+            if (condition := dimension.condition) and self.unordered[condition.parent]:
+                members.setdefault((condition.parent, int(condition.first)), []).append(index)
+        return [
+            Branch(parent, option, np.array(own))
+            for (parent, option), own in members.items()
+            if self.dimensions[parent].condition is None
+        ]
+
+    @cached_property
+    def alike(self) -> list[list[int]]:
+        """The sets of two or more dimensions that have the same range or options."""
+        sets: dict[tuple[str, float], list[int]] = {}
+        for index, dimension in enumerate(self.dimensions):
+            sets.setdefault((repr(dimension.spec), self.width[index]), []).append(index)
+        return [members for members in sets.values() if len(members) > 1]
 
     def key(self, point: Points) -> Key:
         genes: list[Gene | None] = []

@@ -7,78 +7,63 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_cmawm.space.layout import Key, Layout, Points
+from torch_cmawm.space.layout import Key, Layout
+
+Rows = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+TINY, HUGE = 1e-300, 1e150  # guards against division by zero, and against overflow in a square
+EARLY_TRIALS = 12  # are still spread over the space, so they show the scale of a metric
 
 
 class History:
-    """Row i is trial i. Its loss is NaN while it runs, and infinite if it failed.
+    """Row i is trial i. Its loss is NaN while it runs, infinite if it failed, and a forecast if
+    it was pruned. `costs` are the losses on the objectives after the first, and `constraints`
+    must not exceed `upper_bounds`. Both are NaN where they are unknown."""
 
-    `costs` are the losses on the objectives after the first. Each of `loads` must not exceed its
-    entry of `ceilings`. Both are NaN where unknown.
-    """
-
-    def __init__(self, layout: Layout, costs: int = 0, ceilings: Sequence[float] = ()) -> None:
-        self.layout, self.ceilings = layout, np.array(ceilings, dtype=np.float64)
+    def __init__(self, layout: Layout, costs: int = 0, upper_bounds: Sequence[float] = ()) -> None:
+        self.layout, self.upper_bounds = layout, np.array(upper_bounds, dtype=np.float64)
         self.keys: set[Key] = set()  # that need not be tried again
         self.key_of: list[Key] = []
-        self._widths = {"points": len(layout), "costs": costs, "loads": len(ceilings)}
-        self._widths |= {"losses": 1, "doubts": 1, "outside": 1}
-        self._columns = {name: np.empty((16, width)) for name, width in self._widths.items()}
+        self._ends = np.cumsum([1, 1, 1, costs, len(upper_bounds)])
+        self._table = np.full((1, self._ends[-1] + len(layout)), math.nan)
+        self._split_columns()
+
+    def _split_columns(self) -> None:
+        columns = np.split(self._table[: len(self)], self._ends, axis=1)
+        self.losses, self._pruned, self._outside = (each[:, 0] for each in columns[:3])
+        self.costs, self.constraints, self.points = columns[3:]
 
     def __len__(self) -> int:
         return len(self.key_of)
 
-    def _column(self, name: str) -> Points:
-        return self._columns[name][: len(self)]
+    @property
+    def pruned(self) -> Mask:
+        return self._pruned > 0
 
     @property
-    def points(self) -> Points:
-        return self._column("points")
+    def complete(self) -> Mask:
+        return np.isfinite(self.losses) & ~self.pruned
 
     @property
-    def losses(self) -> Points:
-        return self._column("losses")[:, 0]
+    def over_limit(self) -> Mask:
+        return np.asarray((self.constraints > self.upper_bounds).any(1))
 
     @property
-    def doubts(self) -> Points:
-        """1 where the loss is only a forecast, else 0."""
-        return self._column("doubts")[:, 0]
-
-    @property
-    def costs(self) -> Points:
-        return self._column("costs")
-
-    @property
-    def loads(self) -> Points:
-        return self._column("loads")
-
-    @property
-    def scored_fully(self) -> NDArray[np.bool_]:
-        """Which are complete."""
-        return np.isfinite(self.losses) & (self.doubts == 0)
-
-    @property
-    def eligible(self) -> NDArray[np.bool_]:
-        """Which have a loss, keep the limits, and lie in the space as it is now."""
-        within = ~(self.loads > self.ceilings).any(1)
-        return np.isfinite(self.losses) & within & (self._column("outside")[:, 0] == 0)
+    def eligible(self) -> Mask:
+        """The trials that have a loss, are within the limits, and lie in the present space."""
+        return np.isfinite(self.losses) & ~self.over_limit & (self._outside == 0)
 
     def place(self, number: int, key: Key, is_outside: bool = False) -> None:
-        """Trial `number` runs this candidate, and has no result. Rows before it are filled in."""
-        while len(self) <= number:
-            if len(self) == len(self._columns["points"]):
-                self._columns = {n: np.concatenate([c, c]) for n, c in self._columns.items()}
-            self.key_of.append((None,) * len(self.layout))
-            self._write(len(self) - 1, **dict.fromkeys(self._widths, math.nan))
-        self.key_of[number] = key
-        self._write(number, points=self.layout.point(key), outside=is_outside)
-        self.score(number, math.nan, 0.0, math.nan, math.nan)
+        """Notes that trial `number` runs this candidate. Any rows before it are filled in."""
+        while len(self._table) <= number:
+            self._table = np.vstack([self._table, np.full_like(self._table, math.nan)])
+        self.key_of += [(None,) * len(self.layout)] * (number + 1 - len(self))
+        self._split_columns()
+        self.key_of[number], self._table[number] = key, math.nan
+        self.points[number], self._outside[number] = self.layout.point(key), is_outside
         if not is_outside:
             self.keys.add(key)
 
-    def score(self, number: int, loss: float, doubt: float, costs: Any, loads: Any) -> None:
-        self._write(number, losses=loss, doubts=doubt, costs=costs, loads=loads)
-
-    def _write(self, number: int, **values: Any) -> None:
-        for name, value in values.items():
-            self._columns[name][number] = value
+    def score(self, number: int, loss: float, pruned: bool, costs: Any, constraints: Any) -> None:
+        self.losses[number], self._pruned[number] = loss, pruned
+        self.costs[number], self.constraints[number] = costs, constraints

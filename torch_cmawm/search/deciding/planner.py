@@ -16,15 +16,14 @@ from torch_cmawm.search.deciding.algorithms import (
 )
 from torch_cmawm.search.deciding.history import History
 from torch_cmawm.search.deciding.novelty import first_new
-from torch_cmawm.search.deciding.pruning import Forecast, Pruner, Rival
-from torch_cmawm.search.deciding.race import Race
+from torch_cmawm.search.deciding.pruning import Extrapolation, Forecast, Pruner, Rival
+from torch_cmawm.search.deciding.race import Pooling, Race
 from torch_cmawm.search.records.curves import Course
 from torch_cmawm.search.records.errors import SearchExhausted
 from torch_cmawm.search.records.goal import Goal, Losses, joined, ranking_loss
 from torch_cmawm.search.records.messages import AlgorithmState, Record, Standing
 from torch_cmawm.space.layout import Key, Layout
 
-_TEACHERS = 6  # complete trials from whose curves the pruner learns
 _CONTENDERS = 8  # in a noisy search, the candidates whose weights are kept
 
 
@@ -56,10 +55,7 @@ class Planner:
         if len(layout):
             with small_tensors():
                 self._algorithm = ALGORITHMS[strategy.algorithm](layout, seed)
-        self._race: Race | None = None
-        if strategy.is_noisy:
-            with small_tensors():
-                self._race = Race(layout)
+        self._race = Race(layout) if strategy.is_noisy else None
         self.records: list[Record] = []
         self.standing = Standing()
         self._replaced: list[tuple[int, list[Record]]] | None = None  # in the present `change`
@@ -88,14 +84,12 @@ class Planner:
         else:
             for record in self.records:
                 if record.loss is not None and not record.is_outside:
-                    self._teach(record, share=0.0)
+                    self._tell_algorithm(record, share=0.0)
         if self._race is None and standing.contenders:  # it was noisy until now
-            best = min(
-                standing.kept, key=lambda number: (self._losses(self.records[number]), number)
-            )
+            best = min(standing.kept, key=lambda n: (self._losses(self.records[n]), n))
             self.standing = Standing((best,), idle=standing.idle)
         elif self._race is not None and not standing.contenders:
-            self.standing = self._raced(self._race, standing.kept, standing.idle, steps=0)
+            self.standing = self._noisy_standing(self._race, standing.kept, standing.idle)
 
     def state(self) -> AlgorithmState:
         state = {} if self._algorithm is None else self._algorithm.state()
@@ -141,10 +135,8 @@ class Planner:
             return key
 
     def _repeat(self, is_last_resort: bool) -> Key | None:
-        if self._race is None:
-            return None
-        with small_tensors():
-            return self._race.repeat(self._history, self._strategy.feasible, is_last_resort)
+        race, feasible = self._race, self._strategy.feasible
+        return None if race is None else race.repeat(self._history, feasible, is_last_resort)
 
     def _new_candidate(self) -> Key:
         history = self._history
@@ -181,8 +173,10 @@ class Planner:
         self.put(record)
         contends = self._contends(record)
         if self._race is not None:
-            entrants = self.standing.kept | ({record.number} if contends else set())
-            self.standing = self._raced(self._race, entrants, self.standing.idle + 1, steps=2)
+            numbers = self.standing.kept | ({record.number} if contends else set())
+            self.standing = self._noisy_standing(
+                self._race, numbers, self.standing.idle + 1, Pooling.fit_steps
+            )
         else:
             before = self.front()
             front = joined(before, record.number, losses) if contends else before
@@ -190,7 +184,7 @@ class Planner:
             idle = 0 if is_progress else self.standing.idle + 1
             self.standing = Standing(tuple(front), idle=idle)
         if not record.is_outside and not self._is_repeat(record.number):
-            self._teach(record, forecast.share)
+            self._tell_algorithm(record, forecast.share)
         return record
 
     def _contends(self, record: Record) -> bool:
@@ -206,21 +200,19 @@ class Planner:
         if self._race is None or not self.standing.front:
             return None
         key = self.records[self.standing.front[0]].key
-        with small_tensors():
-            entrants = self._race.survey(self._history, steps=0).entrants
-        if not (bad := sum(entrant.bad_runs for entrant in entrants if entrant.key == key)):
+        estimates = self._race.rank(self._history).estimates
+        if not (bad := sum(each.bad_runs for each in estimates if each.key == key)):
             return None
         return (
             f"{bad} of the best candidate's {self._history.key_of.count(key)} runs failed, "
             "diverged or broke a limit; its estimate is that of the others"
         )
 
-    def _raced(self, race: Race, numbers: set[int], idle: int, steps: int) -> Standing:
-        """Only these trials still have their weights. A candidate that has dropped out of them
-        can come back by being repeated."""
-        with small_tensors():
-            entrants = race.survey(self._history, steps).entrants
-        contenders = [(each, own) for each in entrants if (own := numbers.intersection(each.runs))]
+    def _noisy_standing(self, race: Race, numbers: set[int], idle: int, steps: int = 0) -> Standing:
+        """Only the trials in `numbers` still have their weights, so only they can be the best.
+        Any other candidate can come back by being repeated."""
+        estimates = race.rank(self._history, steps).estimates
+        contenders = [(each, own) for each in estimates if (own := numbers & set(each.runs))]
         if not contenders:
             return Standing(idle=idle)
         picks = [min(own, key=lambda n: (self.records[n].loss, n)) for _, own in contenders]
@@ -241,11 +233,9 @@ class Planner:
         return self._pruner() if self._strategy.prunes and not self._is_repeat(number) else None
 
     def _pruner(self) -> Pruner:
-        front = self.front()
-        complete = np.flatnonzero(self._history.scored_fully)
-        leaders = complete[
-            self._history.losses[complete].argsort(kind="stable")[:_TEACHERS]
-        ].tolist()
+        front, complete = self.front(), np.flatnonzero(self._history.complete)
+        order = self._history.losses[complete].argsort(kind="stable")
+        leaders = complete[order[: Extrapolation.references]].tolist()
         self._courses = {
             number: self._courses.get(number) or self.records[number].course(self._goal)
             for number in (*front, *leaders)
@@ -256,13 +246,12 @@ class Planner:
     def _losses(self, record: Record) -> Losses:
         return self._goal.losses(record.outcome.value, record.outcome.metrics)
 
-    def _teach(self, record: Record, share: float) -> None:
+    def _tell_algorithm(self, record: Record, share: float) -> None:
         if self._algorithm is not None and record.loss is not None:
-            history, number = self._history, record.number
-            loss = record.loss
-            if self._goal.several and math.isfinite(loss):
+            history, number, loss = self._history, record.number, record.loss
+            if self._goal.several and math.isfinite(loss):  # each advance beats all before it
                 loss = -1.0 - number if self._advances_the_front(number) else 1.0
-            loss = ranking_loss(loss, history.loads[number].tolist(), self._goal.ceilings)
+            loss = ranking_loss(loss, history.constraints[number].tolist(), self._goal.ceilings)
             with small_tensors():
                 self._algorithm.tell(number, history.points[number], float(loss), share)
 
@@ -277,7 +266,5 @@ class Planner:
         if record.loss is not None:
             outcome, goal = record.outcome, self._goal
             known = {n: v for n, v in outcome.metrics.items() if math.isfinite(v)}
-            doubt = float(outcome.state == "pruned")
-            self._history.score(
-                record.number, record.loss, doubt, goal.costs(known), goal.loads(known)
-            )
+            metrics = goal.costs(known), goal.loads(known)
+            self._history.score(record.number, record.loss, outcome.state == "pruned", *metrics)

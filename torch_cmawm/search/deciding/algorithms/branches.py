@@ -1,75 +1,52 @@
-"""Gives each option that has parameters of its own a fair trial.
-
-A model family that looks poor untuned may be the best once tuned. A surrogate cannot foresee
-that, so a share of the trials goes to tuning the families that trail, each against its own best.
-"""
-
-from typing import NamedTuple
+"""Tunes the branches of a `Switch` that trail behind the best one."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torch_cmawm.search.deciding.algorithms.mutations import Region
-from torch_cmawm.search.deciding.history import History
-from torch_cmawm.space.layout import Layout, Points
-
-_SHARE, _MOST_SHARE = 0.2, 0.7  # of the trials, for each that the leader has had per parameter
-_OWN_REACH, _SHARED_REACH = 0.25, 0.1  # of a visit, as a share of each range
+from torch_cmawm.search.deciding.history import EARLY_TRIALS, TINY, History
+from torch_cmawm.space.layout import Box, Branch, Layout, Points
 
 
-class Branch(NamedTuple):
-    parent: int  # the dimension that chooses it
-    option: int
-    own: NDArray[np.intp]  # the dimensions that are active only in it
+class BranchTuning:
+    """A model family that looks poor untuned may be the best once it is tuned. A surrogate cannot
+    foresee that, so a share of the trials tunes the trailing families. Each starts at the middle
+    of its ranges, and takes short steps from its own best trial until it stalls."""
+
+    share, most_share = 0.2, 0.7  # of the trials, for each that the leader has had per parameter
+    own_step, shared_step = 0.25, 0.1  # the trust region, as a share of each range
+    patience, patience_per_parameter = 3, 2  # trials in which a branch must make progress
+    progress = 0.3  # as a share of its gap to the leader
+    patience_growth = 5  # after so many trials per parameter of the leader, the patience grows
+    gap_offset = 0.5  # a branch that is far behind gets fewer trials
+    without_leader = 9  # trials per parameter, where the leading option has no parameters
 
 
-def branches_of(layout: Layout) -> list[Branch]:
-    members: dict[tuple[int, int], list[int]] = {}
-    for index, dimension in enumerate(layout.dimensions):
-        condition = dimension.condition
-        if condition is not None and layout.unordered[condition.parent]:
-            for option in range(
-                int(condition.first), int(min(condition.last, layout.high[condition.parent])) + 1
-            ):
-                members.setdefault((condition.parent, option), []).append(index)
-    # A choice within a `Repeat` or another option is a detail, which the surrogate can judge.
-    return [
-        Branch(parent, option, np.array(own))
-        for (parent, option), own in members.items()
-        if layout.dimensions[parent].condition is None
-    ]
-
-
-def to_visit(
-    branches: list[Branch], history: History, first: int, random: np.random.Generator
-) -> Branch | None:
-    """The trailing branch that deserves this trial, if any. Trials before `first` do not count."""
-    if not branches:
+def to_tune(history: History, first: int, random: np.random.Generator) -> Branch | None:
+    """The trailing branch that gets this trial, if any. Trials before `first` do not count."""
+    branches, losses = history.layout.branches, np.where(history.eligible, history.losses, np.inf)
+    losses, points, rule = losses[first:], history.points[first:], BranchTuning
+    if not branches or not np.isfinite(losses).any():
         return None
-    losses = np.where(history.eligible, history.losses, np.inf)[first:]
-    if not np.isfinite(losses).any():
+    best, leader = losses.min(), points[losses.argmin()]
+    spread = float(np.median(losses[np.isfinite(losses)][:EARLY_TRIALS])) - best + TINY
+    # The more trials the leading branch has had, the less another one there is worth.
+    spent = [b.holds(points).sum() / (len(b.own) + 2) for b in branches if b.holds(leader)]
+    effort = min(spent, default=rule.without_leader)
+    if random.random() > min(rule.most_share, rule.share * effort):
         return None
-    points, leader = history.points[first:], int(losses.argmin())
-    spread = float(np.median(losses[np.isfinite(losses)][:12])) - losses[leader] + 1e-300
-    leading = [b for b in branches if points[leader, b.parent] == b.option]
-    # The more the leading branch has had, the less another trial there is worth.
-    had = min(
-        [(points[:, b.parent] == b.option).sum() / (len(b.own) + 2) for b in leading], default=9
-    )
-    if random.random() > min(_MOST_SHARE, _SHARE * had):
-        return None
-    hopes = []
+    waiting = []
     for branch in branches:
-        own = losses[points[:, branch.parent] == branch.option]
+        own = losses[branch.holds(points)]
         record = np.minimum.accumulate(np.append(np.inf, own))
-        gap = record[-1] - losses[leader]
-        patience = int((3 + 2 * len(branch.own)) * max(1, had / 5))
-        # It has stalled once so many trials have closed less than a share of its gap.
-        has_stalled = len(own) >= patience and not record[-patience] > record[-1] + 0.3 * gap
-        if branch.option != points[leader, branch.parent] and not has_stalled:
-            behind = min(gap / spread, 1) if len(own) else 0
-            hopes.append(((len(own) + 1) / (len(branch.own) + 1) * (0.5 + behind), branch))
-    return min(hopes, key=lambda hope: hope[0])[1] if hopes else None
+        gap, patience = (
+            record[-1] - best,
+            rule.patience + rule.patience_per_parameter * len(branch.own),
+        )
+        patience = int(patience * max(1, effort / rule.patience_growth))
+        goes_on = len(own) < patience or record[-patience] > record[-1] + rule.progress * gap
+        if goes_on and not branch.holds(leader):
+            behind = rule.gap_offset + (min(gap / spread, 1) if len(own) else 0)
+            waiting.append(((len(own) + 1) / (len(branch.own) + 1) * behind, branch))
+    return min(waiting, key=lambda each: each[0])[1] if waiting else None
 
 
 def middle(branch: Branch, parent: Points, history: History) -> Points | None:
@@ -77,14 +54,15 @@ def middle(branch: Branch, parent: Points, history: History) -> Points | None:
     layout, point = history.layout, parent.copy()
     own = branch.own[~layout.unordered[branch.own]]
     point[own] = layout.from_unit_cube(np.full(len(layout), 0.5))[own]
-    tried = history.points[history.points[:, branch.parent] == branch.option]
+    tried = history.points[branch.holds(history.points)]
     same = np.isclose(tried[:, own], layout.as_tried(point[None])[:, own], equal_nan=True)
     return None if not len(own) or same.all(1).any() else point
 
 
-def reach(branch: Branch, parent: Points, layout: Layout) -> Region:
-    """How far a visit may go. Knowing little of the branch, the surrogate would try its corners."""
-    steps = _SHARED_REACH * layout.high
-    steps[branch.own] = _OWN_REACH * layout.high[branch.own]
+def trust_region(branch: Branch, parent: Points, layout: Layout) -> Box:
+    """Knowing little of the branch, the surrogate would otherwise try its corners."""
+    steps = BranchTuning.shared_step * layout.high
+    steps[branch.own] = BranchTuning.own_step * layout.high[branch.own]
     steps = np.where(layout.unordered, np.inf, np.where(layout.on_grid, np.ceil(steps), steps))
-    return Region(parent - steps, parent + steps)
+    steps[branch.parent] = 0
+    return Box(parent - steps, parent + steps)

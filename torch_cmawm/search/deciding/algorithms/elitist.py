@@ -13,12 +13,22 @@ from torch_cmawm.core.encoding import make_domain
 from torch_cmawm.search.deciding.history import History
 from torch_cmawm.space.layout import Layout, Points
 
-INITIAL_SIGMA = 0.25  # of each range
-_ATTEMPTS = 200
+
+class Sampling:
+    """A sample that was tried before, or is infeasible, is drawn again with a longer step."""
+
+    initial_sigma = 0.25  # of each range
+    attempts, doubled_after = 200, 10
+    margin, most_margin = 0.5, 0.25  # the first is divided by the number of dimensions
+    check_every = 8  # generations, after which a converged (1+1) restarts at its parent
 
 
 def as_row(values: Any) -> Tensor:
     return torch.from_numpy(np.array(values, dtype=np.float64)).view(1, 1, -1)
+
+
+def widening_noise(n: int, attempt: int, random: np.random.Generator) -> Tensor:
+    return as_row(random.standard_normal(n)) * (1 + attempt / Sampling.doubled_after)
 
 
 class Elitist:
@@ -30,55 +40,52 @@ class Elitist:
         layout: Layout,
         seed: int,
         variant: one_plus_one.Variant = one_plus_one.DEFAULT,
-        margin: float = 0.5,
+        margin: float = Sampling.margin,
     ) -> None:
         self.layout = layout
         high = as_row(np.where(layout.unordered, 1, layout.high))
         discrete = as_row(layout.on_grid).bool()
         domain = make_domain(torch.zeros_like(high), high, discrete, torch.device("cpu"))
-        self.constants = one_plus_one.make_constants(domain, variant, min(margin / domain.n, 0.25))
+        margin = min(margin / domain.n, Sampling.most_margin)
+        self.constants = one_plus_one.make_constants(domain, variant, margin)
         self.scales = as_row(np.where(layout.unordered, 1, layout.width))
         self._noise = as_row(np.random.default_rng(seed).standard_normal(domain.n))
         self.parent = layout.from_unit_cube(np.random.default_rng([seed, 0]).random(domain.n))
         self.restart(self.parent, None)
 
-    def restart(self, point: Points, loss: float | None, sigma: float = INITIAL_SIGMA) -> None:
-        """A fresh distribution round `point`; without a loss, the next trial told is the parent."""
+    def restart(self, point: Points, loss: float | None) -> None:
+        """Starts anew at `point`. Without a loss, the next trial that is told is the parent."""
         self.parent = np.where(np.isnan(point), self.parent, point)
         mean = as_row(np.where(self.layout.unordered, 0, self.parent))
-        factor = covariance.make_factor(self.scales, diagonal=False)
-        self.core = one_plus_one.start(self.constants, mean, as_row([sigma]), factor, self._noise)
+        sigma, factor = as_row([Sampling.initial_sigma]), covariance.make_factor(self.scales, False)
+        self.core = one_plus_one.start(self.constants, mean, sigma, factor, self._noise)
         if loss is not None:
-            first = one_plus_one.sample(self.constants, self.core, self._noise)
-            self.core = one_plus_one.update(self.constants, self.core, first, as_row([loss]))
+            self._update(one_plus_one.sample(self.constants, self.core, self._noise), loss)
 
-    def points(self, x: Tensor, random: np.random.Generator) -> Points:
-        """The points that the core's samples, (1, P, N), stand for."""
-        points = x[0].numpy()
-        return self.layout.switch_options(points, self.parent, points != 0, random)
+    def _update(self, sample: one_plus_one.Sample, loss: float) -> None:
+        self.core = one_plus_one.update(self.constants, self.core, sample, as_row([loss]))
 
     def proposals(self, history: History, random: np.random.Generator) -> Iterator[Points]:
         if self.core.generation == 0:
             return
-        for attempt in range(_ATTEMPTS):
-            z = as_row(random.standard_normal(len(self.layout))) * (1 + attempt / 10)
+        for attempt in range(Sampling.attempts):
+            z = widening_noise(len(self.layout), attempt, random)
             sample = one_plus_one.sample(self.constants, self.core, z)
-            yield self.points(sample.x, random)[0]
+            x = sample.x[0].numpy()
+            yield self.layout.switch_options(x, self.parent, x != 0, random)[0]
             if sample.probing:  # it would come again, so it counts as failed
-                self.core = one_plus_one.update(
-                    self.constants, self.core, sample, as_row([math.inf])
-                )
+                self._update(sample, math.inf)
             self.core = self.core._replace(mirror=torch.full_like(z, math.nan))
 
     def tell(self, number: int, point: Points, loss: float, share: float) -> None:
         self.learn(point, loss)
-        if self.core.generation % 8 == 7:
-            spread = INITIAL_SIGMA * self.scales
+        if (self.core.generation + 1) % Sampling.check_every == 0:
+            spread = Sampling.initial_sigma * self.scales
             if stopping.one_plus_one_reasons(self.constants, self.core, spread)[0]:
                 self.restart(self.parent, None)
 
     def learn(self, point: Points, loss: float, widest: float = math.inf) -> None:
-        """`widest` caps σ, which screened proposals, succeeding often, would drive up."""
+        """`widest` caps σ, because screened proposals succeed often and would drive it up."""
         if self.core.generation == 0:
             if loss < math.inf:
                 self.restart(point, loss)
@@ -86,14 +93,10 @@ class Elitist:
         point = np.where(np.isnan(point), self.parent, point)
         x = as_row(np.where(self.layout.unordered, point != self.parent, point))
         accepted = loss <= self.core.best_value.item()
-        sample = one_plus_one.retrace(self.constants, self.core, x)
-        self.core = one_plus_one.update(self.constants, self.core, sample, as_row([loss]))
+        self._update(one_plus_one.retrace(self.constants, self.core, x), loss)
         if accepted:
-            self.parent = point
-            ordered = as_row(~self.layout.unordered)
-            self.core = self.core._replace(
-                mean=self.core.mean * ordered, best=self.core.best * ordered
-            )
+            self.parent, core, ordered = point, self.core, as_row(~self.layout.unordered)
+            self.core = core._replace(mean=core.mean * ordered, best=core.best * ordered)
         if self.core.sigma.item() > widest:
             capped = self.core._replace(sigma=as_row([widest]))
             self.core = one_plus_one.correct_margin(self.constants, capped)

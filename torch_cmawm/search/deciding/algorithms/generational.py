@@ -9,20 +9,20 @@ import torch
 
 from torch_cmawm.core import covariance, population, stopping
 from torch_cmawm.core.encoding import encode, make_domain
-from torch_cmawm.search.deciding.algorithms.elitist import INITIAL_SIGMA, as_row
+from torch_cmawm.search.deciding.algorithms.elitist import Sampling, as_row, widening_noise
 from torch_cmawm.search.deciding.history import History
 from torch_cmawm.space.layout import Layout, Points
 
-_ATTEMPTS = 200
-_OPTION_RATE = 0.4
+
+class Categorical:
+    """A `Choice` is not part of the Gaussian. As in CatCMA, it has a probability for each option,
+    which moves towards the better half of a generation and stays above a margin."""
+
+    rate, most_margin = 0.4, 0.2  # the rate is divided by the root of the number of choices
 
 
 class Generational:
-    """Updates whenever λ results are in, whichever generation drew them, so nobody waits.
-
-    A `Choice` is not part of the Gaussian. It has a probability for each option, which moves
-    towards the better half of a generation and stays above the margin.
-    """
+    """Updates whenever λ results are in, whichever generation drew them, so nobody waits."""
 
     def __init__(self, layout: Layout, seed: int) -> None:
         self.layout, self._seed = layout, seed
@@ -31,26 +31,26 @@ class Generational:
         domain = make_domain(torch.zeros_like(high), high, discrete, torch.device("cpu"))
         self._constants = population.make_constants(domain, population.DEFAULT)
         self._scales = as_row(np.where(layout.unordered, 1, layout.width))
-        self._choices = np.flatnonzero(layout.unordered)
+        self._choices, self._sigma = np.flatnonzero(layout.unordered), Sampling.initial_sigma
         self._open: dict[str, Points] = {}  # samples before encoding, by trial number
         self._restart(np.full(len(layout), 0.5))
 
     def _restart(self, unit: Points) -> None:
         mean = self._constants.domain.high * as_row(unit)
         factor = covariance.make_factor(self._scales, diagonal=False)
-        self._core = population.start(self._constants, mean, as_row([INITIAL_SIGMA]), factor)
+        self._core = population.start(self._constants, mean, as_row([self._sigma]), factor)
         counts = self.layout.width[self._choices].astype(int)
         self._chances = [np.full(count, 1 / count) for count in counts]
         self._told: list[list[Any]] = []
 
     def proposals(self, history: History, random: np.random.Generator) -> Iterator[Points]:
         core, reach = self._core, self._core.sigma * self._core.a
-        for attempt in range(_ATTEMPTS):
-            z = as_row(random.standard_normal(len(self.layout))) * (1 + attempt / 10)
+        for attempt in range(Sampling.attempts):
+            z = widening_noise(len(self.layout), attempt, random)
             v = core.mean + reach * covariance.transform(core.factor, z)
             point = encode(self._constants.domain, v)[0, 0].numpy()
             for index, chances in zip(self._choices, self._chances, strict=True):
-                flatter = chances + attempt / (10 * len(chances))
+                flatter = chances + attempt / (Sampling.doubled_after * len(chances))
                 point[index] = random.choice(len(chances), p=flatter / flatter.sum())
             self._open[str(len(history))] = v[0, 0].numpy()
             yield point
@@ -73,14 +73,14 @@ class Generational:
         z = covariance.whiten(core.factor, (v - core.mean) / (core.sigma * core.a))
         sample = population.retrace(core, covariance.shorten(z), encode(constants.domain, v))
         self._core = population.update(constants, core, sample, as_row(losses))
-        if stopping.population_reasons(constants, self._core, INITIAL_SIGMA * self._scales)[0]:
+        if stopping.population_reasons(constants, self._core, self._sigma * self._scales)[0]:
             self._restart(np.random.default_rng([self._seed, number]).random(len(self.layout)))
 
     def _update_options(self, points: Points, losses: Points) -> None:
         weights = np.empty(len(losses))
         weights[np.argsort(losses, kind="stable")] = self._constants.positive[0, 0].numpy()
-        rate = _OPTION_RATE / math.sqrt(max(len(self._choices), 1))
-        margin = min(0.5 / len(self.layout), 0.2)
+        rate = Categorical.rate / math.sqrt(max(len(self._choices), 1))
+        margin = min(Sampling.margin / len(self.layout), Categorical.most_margin)
         for position, index in enumerate(self._choices):
             old, active = self._chances[position], ~np.isnan(points[:, index])
             votes = np.bincount(points[active, index].astype(int), weights[active], len(old))
