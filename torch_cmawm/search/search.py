@@ -107,7 +107,9 @@ class Search:
             keys = starting.best_of(start, tree, is_feasible)
         else:
             keys = _read_start(start, tree.key, is_feasible)
-        strategy = Strategy(algorithm, keys, is_feasible, pruner is not None, noisy)
+        strategy = Strategy(
+            algorithm, keys, is_feasible, pruner is not None, noisy, feasible is not None
+        )
         strategy.check(goal)
         for text in tree.cautions:
             warnings.warn(text, stacklevel=2)

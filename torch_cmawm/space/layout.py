@@ -133,6 +133,11 @@ class Layout:
             sets.setdefault((repr(dimension.spec), self.width[index]), []).append(index)
         return [members for members in sets.values() if len(members) > 1]
 
+    def needed_for(self, index: int) -> NDArray[np.bool_]:
+        """This dimension, and those that decide whether it is active."""
+        condition, own = self.dimensions[index].condition, np.arange(len(self)) == index
+        return own if condition is None else own | self.needed_for(condition.parent)
+
     def key(self, point: Points) -> Key:
         genes: list[Gene | None] = []
         for dimension, coordinate in zip(self.dimensions, point.tolist(), strict=True):

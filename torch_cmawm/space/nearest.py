@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +82,7 @@ def _option(tree: Tree, node: Options, path: Path, value: Any) -> Match:
         _match(tree, option, (*path, Option(index)), value)
         for index, option in enumerate(node.options)
     ]
-    numbers = [index for index, option in enumerate(node.options) if _is_number(option)]
+    numbers = [i for i, option in enumerate(node.options) if _is_number(plain_form(option))]
     # The name of a class or a kind says more about an option than the parameters that it shares.
     index = min(
         range(len(matches)),
@@ -131,4 +130,4 @@ def _joined(parts: list[Match]) -> Match:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < math.inf
+    return type(value) is int or (isinstance(value, float) and math.isfinite(value))

@@ -1,16 +1,17 @@
 """Every candidate so far, as arrays for the algorithms."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_cmawm.space.layout import Key, Layout
+from torch_cmawm.space.layout import Key, Layout, Points
 
 Rows = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Feasible = Callable[[Points], bool]
 TINY, HUGE = 1e-300, 1e150  # guards against division by zero, and against overflow in a square
 EARLY_TRIALS = 12  # are still spread over the space, so they show the scale of a metric
 

@@ -36,6 +36,7 @@ class Strategy:
     feasible: Callable[[Key], bool] = lambda key: True
     prunes: bool = False
     is_noisy: bool = False
+    has_feasible: bool = False
 
     def check(self, goal: Goal) -> None:
         if goal.several and self.is_noisy:
@@ -139,13 +140,12 @@ class Planner:
         return None if race is None else race.repeat(self._history, feasible, is_last_resort)
 
     def _new_candidate(self) -> Key:
-        history = self._history
-        # A stream of its own for each trial, so a resumed search needs no generator's state.
+        history, algorithm, feasible = self._history, self._algorithm, self._strategy.feasible
+        # Each trial has a stream of its own, so a resumed search needs no generator's state.
         random = np.random.default_rng([self._seed, 2, len(history)])
-        proposals = (
-            () if self._algorithm is None else proposals_of(self._algorithm, history, random)
-        )
-        return first_new(history, proposals, self._strategy.feasible, self._infeasible, random)
+        check = (lambda x: feasible(self._layout.key(x))) if self._strategy.has_feasible else None
+        proposals = () if algorithm is None else proposals_of(algorithm, history, random, check)
+        return first_new(history, proposals, feasible, self._infeasible, random)
 
     def put(self, record: Record) -> None:
         """Adds a trial, or replaces its record."""

@@ -102,8 +102,8 @@ class Race:
         for key, mean, error in zip(keys, means.tolist(), errors.tolist(), strict=True):
             if key in good:
                 penalty = (bad[key] + prior * overall) / (ended[key] - 1 + prior) * max(scale, 0)
-                own = history.constraints[runs[key]]
-                is_over = bad[key] and (own.mean(0) > history.upper_bounds).any()
+                measured = history.constraints[runs[key]]
+                is_over = bad[key] and (measured.mean(0) > history.upper_bounds).any()
                 rank = bool(is_over or bad[key] > len(good[key])), mean + penalty
                 estimates.append(Estimate(key, good[key], mean, error, bad[key], rank))
         return Ranking(sorted(estimates, key=lambda each: each.rank), noise, repeats, scale)

@@ -65,7 +65,7 @@ class Elitist:
     def _update(self, sample: one_plus_one.Sample, loss: float) -> None:
         self.core = one_plus_one.update(self.constants, self.core, sample, as_row([loss]))
 
-    def proposals(self, history: History, random: np.random.Generator) -> Iterator[Points]:
+    def proposals(self, history: History, random: np.random.Generator, _: Any) -> Iterator[Points]:
         if self.core.generation == 0:
             return
         for attempt in range(Sampling.attempts):

@@ -43,7 +43,7 @@ class Generational:
         self._chances = [np.full(count, 1 / count) for count in counts]
         self._told: list[list[Any]] = []
 
-    def proposals(self, history: History, random: np.random.Generator) -> Iterator[Points]:
+    def proposals(self, history: History, random: np.random.Generator, _: Any) -> Iterator[Points]:
         core, reach = self._core, self._core.sigma * self._core.a
         for attempt in range(Sampling.attempts):
             z = widening_noise(len(self.layout), attempt, random)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from torch_cmawm.core import one_plus_one
-from torch_cmawm.search.deciding.algorithms import branches, mutations, probes
+from torch_cmawm.search.deciding.algorithms import branches, mutations, probes, repair
 from torch_cmawm.search.deciding.algorithms.acquisition import Acquisition, PrunedTrials
 from torch_cmawm.search.deciding.algorithms.elitist import Elitist
 from torch_cmawm.search.deciding.algorithms.surrogate import Surrogate
-from torch_cmawm.search.deciding.history import History, Rows
+from torch_cmawm.search.deciding.history import Feasible, History, Rows
 from torch_cmawm.space.layout import Box, Branch, Layout, Points
 
 # The surrogate does the work of the core's probes and mirrored steps.
@@ -50,7 +50,9 @@ class Screened:
         self._round_best = self._earlier_best = math.inf
         self._least_cost = 1.0  # the least share of a training at which a trial was pruned
 
-    def proposals(self, history: History, random: np.random.Generator) -> Iterator[Points]:
+    def proposals(
+        self, history: History, random: np.random.Generator, feasible: Feasible | None
+    ) -> Iterator[Points]:
         layout, cost_count = self._layout, history.costs.shape[1]
         patience = Restarts.patience + Restarts.patience_per_dimension * len(layout)
         if self._idle >= patience and not cost_count:
@@ -71,6 +73,10 @@ class Screened:
         for model in self._models:
             model.focus(region)
         acquisition = Acquisition(self._models, history, rows, random, self._least_cost)
+        if (feasible or len(history.upper_bounds)) and len(history) in repair.Repair.trials:
+            limits = acquisition.log_feasibility, feasible or (lambda point: True)
+            if (point := repair.repaired(history, parent, *limits, random.spawn(1)[0])) is not None:
+                yield point
         if branch is not None and (middle := branches.middle(branch, parent, history)) is not None:
             yield middle
         ranked = self._ranked(acquisition, history, parent, branch, region, random)
