@@ -28,9 +28,13 @@ def fits(params):
 def test_the_widest_model_is_found_under_feasible(seed):
     (search := Search(SPACE, seed=seed, feasible=fits)).run(loss, 15)
     assert search.best.params["width"] == 4 and all(fits(t.params) for t in search.trials)
-    first = next(trial for trial in search.trials if trial.params["width"] == 4)
-    assert size(first.params) >= MOST - 16  # it was made no thinner than it had to be
-    assert first.params["lr"] in [trial.params["lr"] for trial in search.trials[: first.number]]
+
+
+def test_a_repair_changes_no_more_of_the_best_trial_than_it_must():
+    start = [{"width": 2, "ratios": [2 + k % 3] * 12, "lr": k / 7} for k in range(8)]
+    (search := Search(SPACE, seed=0, feasible=fits, start=start)).run(loss, 8)
+    repaired = search.ask().params
+    assert size(repaired) == MOST and repaired["lr"] == pytest.approx(search.best.params["lr"])
 
 
 @pytest.mark.parametrize("seed", range(2))

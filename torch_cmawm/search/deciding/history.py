@@ -11,7 +11,7 @@ from torch_cmawm.space.layout import Key, Layout, Points
 
 Rows = NDArray[np.intp]
 Mask = NDArray[np.bool_]
-Feasible = Callable[[Points], bool]
+Feasible = Callable[[Points], bool] | None  # the user's check, if there is one
 TINY, HUGE = 1e-300, 1e150  # guards against division by zero, and against overflow in a square
 EARLY_TRIALS = 12  # are still spread over the space, so they show the scale of a metric
 
@@ -24,6 +24,7 @@ class History:
     def __init__(self, layout: Layout, costs: int = 0, upper_bounds: Sequence[float] = ()) -> None:
         self.layout, self.upper_bounds = layout, np.array(upper_bounds, dtype=np.float64)
         self.keys: set[Key] = set()  # that need not be tried again
+        self.infeasible: set[Key] = set()  # in a finite space, where they would come up again
         self.key_of: list[Key] = []
         self._ends = np.cumsum([1, 1, 1, costs, len(upper_bounds)])
         self._table = np.full((1, self._ends[-1] + len(layout)), math.nan)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable
 
-import numpy as np
+from numpy.random import Generator
 
 from torch_cmawm.search.deciding.history import History
 from torch_cmawm.search.records.errors import SearchExhausted
@@ -14,20 +14,13 @@ _DRAWS_BEFORE_LISTING = 2_000
 
 
 def first_new(
-    history: History,
-    proposals: Iterable[Points],
-    feasible: Callable[[Key], bool],
-    infeasible: set[Key],
-    random: np.random.Generator,
+    history: History, points: Iterable[Points], feasible: Callable[[Key], bool], random: Generator
 ) -> Key:
-    """Tries `proposals`, then uniform draws, then every candidate of a finite space in turn.
-
-    `infeasible` remembers refusals in a finite space, where they would come up again.
-    """
-    layout = history.layout
+    """Tries `points`, then uniform draws, then every candidate of a finite space in turn."""
+    layout, infeasible = history.layout, history.infeasible
     draws = _DRAWS_BEFORE_LISTING if layout.finite else MOST_REJECTIONS
     uniform = (layout.from_unit_cube(random.random(len(layout))) for _ in range(draws))
-    keys: Iterable[Key] = map(layout.key, itertools.chain(proposals, uniform))
+    keys: Iterable[Key] = map(layout.key, itertools.chain(points, uniform))
     if layout.finite:
         keys = itertools.chain(keys, layout.keys())
     rejections = 0

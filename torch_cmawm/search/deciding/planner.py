@@ -8,15 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from torch_cmawm.search.deciding.algorithms import (
-    ALGORITHMS,
-    Algorithm,
-    proposals_of,
-    small_tensors,
-)
+from torch_cmawm.search.deciding import algorithms
+from torch_cmawm.search.deciding.algorithms import ALGORITHMS, Algorithm, small_tensors
 from torch_cmawm.search.deciding.history import History
 from torch_cmawm.search.deciding.novelty import first_new
-from torch_cmawm.search.deciding.pruning import Extrapolation, Forecast, Pruner, Rival
+from torch_cmawm.search.deciding.pruning import Forecast, Pruner, Rival
 from torch_cmawm.search.deciding.race import Pooling, Race
 from torch_cmawm.search.records.curves import Course
 from torch_cmawm.search.records.errors import SearchExhausted
@@ -40,9 +36,8 @@ class Strategy:
 
     def check(self, goal: Goal) -> None:
         if goal.several and self.is_noisy:
-            raise ValueError(
-                "noisy=True takes one objective; keep the first, and make the others limits"
-            )
+            remedy = "keep the first, and make the others limits"
+            raise ValueError(f"noisy=True takes one objective; {remedy}")
         if self.algorithm != "auto" and (goal.several or self.is_noisy):
             wish = "several objectives" if goal.several else "noisy=True"
             raise ValueError(f'algorithm {self.algorithm!r} cannot take {wish}; use "auto"')
@@ -51,7 +46,6 @@ class Strategy:
 class Planner:
     def __init__(self, layout: Layout, goal: Goal, strategy: Strategy, seed: int) -> None:
         self._layout, self._goal, self._strategy, self._seed = layout, goal, strategy, seed
-        self._infeasible: set[Key] = set()
         self._algorithm: Algorithm | None = None  # a space of constants needs none
         if len(layout):
             with small_tensors():
@@ -94,13 +88,14 @@ class Planner:
 
     def state(self) -> AlgorithmState:
         state = {} if self._algorithm is None else self._algorithm.state()
-        return state if self._race is None else {**state, "race": self._race.state()}
+        model = self._race and self._race.model
+        return state if model is None else {**state, "race": model.state()}
 
     def _load(self, state: Mapping[str, Any]) -> None:
         if self._algorithm is not None:
             self._algorithm.load(dict(state))
-        if self._race is not None and "race" in state:
-            self._race.load(state["race"])
+        if self._race and self._race.model and "race" in state:
+            self._race.model.load(state["race"])
 
     @contextmanager
     def change(self) -> Iterator[None]:
@@ -144,8 +139,8 @@ class Planner:
         # Each trial has a stream of its own, so a resumed search needs no generator's state.
         random = np.random.default_rng([self._seed, 2, len(history)])
         check = (lambda x: feasible(self._layout.key(x))) if self._strategy.has_feasible else None
-        proposals = () if algorithm is None else proposals_of(algorithm, history, random, check)
-        return first_new(history, proposals, feasible, self._infeasible, random)
+        points = algorithms.proposals_of(algorithm, history, random, check) if algorithm else ()
+        return first_new(history, points, feasible, random)
 
     def put(self, record: Record) -> None:
         """Adds a trial, or replaces its record."""
@@ -163,10 +158,9 @@ class Planner:
 
     def conclude(self, record: Record) -> Record:
         """Learns from a trial that has ended. Returns its record, with the loss it counts as."""
-        outcome = record.outcome
         losses = self._losses(record)
         forecast = Forecast(losses[0], 1.0)
-        if outcome.state == "pruned":
+        if record.outcome.state == "pruned":
             course = record.course(self._goal)
             forecast = self._pruner().forecast(losses[0], course, losses[1:])
         record = replace(record, loss=forecast.loss)
@@ -174,9 +168,8 @@ class Planner:
         contends = self._contends(record)
         if self._race is not None:
             numbers = self.standing.kept | ({record.number} if contends else set())
-            self.standing = self._noisy_standing(
-                self._race, numbers, self.standing.idle + 1, Pooling.fit_steps
-            )
+            idle, steps = self.standing.idle + 1, Pooling.fit_steps
+            self.standing = self._noisy_standing(self._race, numbers, idle, steps)
         else:
             before = self.front()
             front = joined(before, record.number, losses) if contends else before
@@ -233,15 +226,9 @@ class Planner:
         return self._pruner() if self._strategy.prunes and not self._is_repeat(number) else None
 
     def _pruner(self) -> Pruner:
-        front, complete = self.front(), np.flatnonzero(self._history.complete)
-        order = self._history.losses[complete].argsort(kind="stable")
-        leaders = complete[order[: Extrapolation.references]].tolist()
-        self._courses = {
-            number: self._courses.get(number) or self.records[number].course(self._goal)
-            for number in (*front, *leaders)
-        }
-        others = [self._courses[n] for n in leaders if n not in front and len(self._courses[n])]
-        return Pruner([Rival(losses, self._courses[n]) for n, losses in front.items()], others)
+        front, known = self.front(), self._courses
+        self._courses = {n: known.get(n) or self.records[n].course(self._goal) for n in front}
+        return Pruner([Rival(losses, self._courses[n]) for n, losses in front.items()])
 
     def _losses(self, record: Record) -> Losses:
         return self._goal.losses(record.outcome.value, record.outcome.metrics)

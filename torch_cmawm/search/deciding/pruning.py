@@ -1,7 +1,6 @@
 """`pruner="auto"`: stops a trial whose extrapolated learning curve ends behind the best trial."""
 
 import math
-import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,10 +15,8 @@ class Extrapolation:
 
     first, last = 0.05, 0.85  # the shares of a full training between which a trial may be stopped
     look_back = 0.3  # the slope is measured from this share of the steps so far
-    allowance = 1.25  # times the late improvement of finished trials, as after a warm-up
-    references = 6  # the best finished trials, in which that improvement is measured
-    damping = 0.8  # of the slope, in the forecast that the surrogate is told
-    least_gap = 0.05  # that forecast keeps this share of the trial's gap to the best
+    allowance = 1.25  # times what the best trial gained beyond its own forecast
+    least_gap = 0.05  # the forecast for the surrogate keeps this share of the gap to the best
 
 
 class Rival(NamedTuple):
@@ -37,7 +34,6 @@ class Forecast(NamedTuple):
 @dataclass(frozen=True)
 class Pruner:
     rivals: Sequence[Rival]  # best first
-    others: Sequence[Course] = ()  # of more complete trials
 
     def _rival(self, costs: Losses) -> Rival | None:
         """The best one that costs no more, so that no trial is stopped only for being cheap."""
@@ -57,17 +53,9 @@ class Pruner:
         too_soon = step < max(Extrapolation.first * end, best.steps[0])
         if too_soon or step > Extrapolation.last * end or own.least[-1] <= best.at(step):
             return False
-        allowance = Extrapolation.allowance * self._late_improvement(course, rival, step)
-        return _extrapolate(own, step, end) > best.least[-1] + allowance
-
-    def _late_improvement(self, course: Course, rival: Rival, step: float) -> float:
-        """By how much the rival, or the median finished trial, beat its forecast from `step`."""
-        alike = [each for each in self.others if each.has_shares == rival.course.has_shares]
-        curves = [course.beside(each)[1] for each in (rival.course, *alike)]
-        errors = [
-            _extrapolate(c, step, c.steps[-1]) - c.least[-1] for c in curves if c.steps[-1] > step
-        ]
-        return max(0.0, errors[0], statistics.median_low(errors))
+        # After a warm-up the best trial beats its own forecast, and this trial may do so too.
+        late_gain = max(0.0, _extrapolate(best, step, end) - best.least[-1])
+        return _extrapolate(own, step, end) > best.least[-1] + Extrapolation.allowance * late_gain
 
     def forecast(self, loss: float, course: Course, costs: Losses) -> Forecast:
         """What the algorithm is told of a pruned trial."""
@@ -75,12 +63,12 @@ class Pruner:
             return Forecast(loss, 1.0)
         own, best = course.beside(rival.course)
         step, end, best_loss = own.steps[-1], best.steps[-1], rival.losses[0]
-        guess = min(_extrapolate(own, step, end, Extrapolation.damping), loss)
+        guess = min(_extrapolate(own, step, end), loss)
         gap = abs(loss * Extrapolation.least_gap - best_loss * Extrapolation.least_gap)
         return Forecast(max(guess, best_loss + gap), min(step / end, 1))
 
 
-def _extrapolate(curve: Descent, step: float, end: float, damping: float = 1.0) -> float:
+def _extrapolate(curve: Descent, step: float, end: float) -> float:
     """The loss at `end`, as seen from `step`."""
     then = max(Extrapolation.look_back * step, curve.steps[0])
     if not then < step < end:
@@ -88,5 +76,5 @@ def _extrapolate(curve: Descent, step: float, end: float, damping: float = 1.0) 
     ahead = math.log(end / step) / math.log(step / then)
     now, before = curve.at(step), curve.at(then)
     if now > 0:  # a loss that nears zero falls by factors
-        return float(now * (now / before) ** (damping * ahead))
-    return now - damping * ahead * (before - now)
+        return float(now * (now / before) ** ahead)
+    return now - ahead * (before - now)

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,7 +24,6 @@ class Pooling:
     warp_quantile = 0.4  # as `Warp.for_losses` takes it
     noise_quantile = 0.05  # variances are converted at this quantile of the means
     fit_steps = 2  # on the hyperparameters, after each trial
-    inflation = 3  # a few repeats often agree better than the next ones will
 
 
 class Repeats:
@@ -33,8 +32,7 @@ class Repeats:
 
     schedule = ((12, 0.035), (40, 0.35))  # from this trial on, this much more of them are repeats
     candidates = 30  # the best so many are considered
-    look_ahead = 5  # runs; a single one seldom changes the ranking, and would look worthless
-    least_gain, least_gain_of_scale = 0.002, 1e-4  # as shares of the noise, and of the scale
+    least_gain = 0.002  # for which a repeat is made, as a share of the noise
     to_know_the_noise = 6  # repeats, before which the noise is not taken to be small
     agreeing = 4  # repeats that must agree for the objective to count as free of noise
     most_runs = 10  # of a leader that has no rival, or is only checked for bad runs
@@ -63,13 +61,12 @@ class Ranking(NamedTuple):
     estimates: list[Estimate]  # best first
     noise: float  # the standard deviation of one run
     repeats: int
-    scale: float  # how far a typical candidate lies behind the best
 
 
 class Race:
     @small_tensors()
     def __init__(self, layout: Layout) -> None:
-        self._model = Surrogate(layout) if len(layout) else None
+        self.model = Surrogate(layout) if len(layout) else None
 
     @small_tensors()
     def rank(self, history: History, fit_steps: int = 0) -> Ranking:
@@ -80,19 +77,19 @@ class Race:
         keys = sorted(runs, key=lambda key: values[key].min())
         spare = [key for key in keys[Pooling.candidates :] if is_good[runs[key]].any()]
         if not (keys := keys[: Pooling.candidates] + spare[: Pooling.spare]):
-            return Ranking([], 0.0, 0, 0.0)
+            return Ranking([], 0.0, 0)
         counts = np.array([len(runs[key]) for key in keys])
         means = np.array([values[k][0] + (values[k] - values[k][0]).mean() for k in keys])
         squares = sum(float(np.square(values[k] - means[i]).sum()) for i, k in enumerate(keys))
         repeats = int(counts.sum()) - len(keys)
-        squares *= 1 + Pooling.inflation / max(repeats, 1)
         noise = math.sqrt(squares / repeats) if repeats else math.inf
         errors = noise / np.sqrt(counts)
+        # A bad run costs as much as a typical candidate lies behind the best.
         scale = float(np.median(history.losses[is_usual][:EARLY_TRIALS]) - means.min())
-        if self._model is not None and len(keys) > 2 and noise > 0:
+        if self.model is not None and len(keys) > 2 and noise > 0:
             rows = [runs[key][0] for key in keys]
-            data = history.points[rows], history.pruned[rows], means, counts
-            means, errors, noise = _pooled(self._model, *data, squares, fit_steps)
+            data = history.points[rows], means, counts, squares
+            means, errors, noise = _pooled(self.model, *data, fit_steps)
         ended = Counter(history.key_of[n] for n in np.flatnonzero(~np.isnan(history.losses)))
         good = {key: own for key in keys if (own := [n for n in runs[key] if is_good[n]])}
         bad = {key: ended[key] - len(own) for key, own in good.items()}
@@ -106,7 +103,7 @@ class Race:
                 is_over = bad[key] and (measured.mean(0) > history.upper_bounds).any()
                 rank = bool(is_over or bad[key] > len(good[key])), mean + penalty
                 estimates.append(Estimate(key, good[key], mean, error, bad[key], rank))
-        return Ranking(sorted(estimates, key=lambda each: each.rank), noise, repeats, scale)
+        return Ranking(sorted(estimates, key=lambda each: each.rank), noise, repeats)
 
     def repeat(
         self, history: History, feasible: Callable[[Key], bool], is_last_resort: bool = False
@@ -135,17 +132,9 @@ class Race:
             least_run = min(keys[: Repeats.agreeing], key=runs.__getitem__)
             return least_run if repeats < 2 * Repeats.agreeing else None
         gains = _knowledge_gradients(leaders, ranking.noise, history)
-        worth = max(Repeats.least_gain * ranking.noise, Repeats.least_gain_of_scale * ranking.scale)
-        if max(gains) > worth:
+        if max(gains) > Repeats.least_gain * ranking.noise:
             return keys[int(np.argmax(gains))]
         return min(keys[:2], key=runs.__getitem__) if repeats < Repeats.to_know_the_noise else None
-
-    def state(self) -> dict[str, Any]:
-        return {} if self._model is None else self._model.state()
-
-    def load(self, state: dict[str, Any]) -> None:
-        if self._model is not None:
-            self._model.load(state)
 
 
 def _by_candidate(history: History, chosen: Mask) -> dict[Key, list[int]]:
@@ -156,13 +145,7 @@ def _by_candidate(history: History, chosen: Mask) -> dict[Key, list[int]]:
 
 
 def _pooled(
-    model: Surrogate,
-    points: Points,
-    pruned: Mask,
-    means: Points,
-    counts: Points,
-    squares: float,
-    steps: int,
+    model: Surrogate, points: Points, means: Points, counts: Points, squares: float, steps: int
 ) -> tuple[Points, Points, float]:
     """The posterior means, their standard errors, and the standard deviation of one run."""
     warp = Warp.for_losses(means, Pooling.warp_quantile)
@@ -170,7 +153,7 @@ def _pooled(
     # The process's own noise, which is the candidates' scatter, stands in for one more repeat.
     run_variance = (squares * slope**2 + model.noise) / (counts.sum() - len(counts) + 1)
     variances = run_variance / counts
-    fit = model.learn(points, targets, variances + pruned, steps)
+    fit = model.learn(points, targets, steps, variances)
     pooled = targets - variances * fit.weights.numpy()
     precision = torch.cholesky_inverse(fit.root).diagonal().numpy()
     deviations = np.sqrt((variances - variances**2 * precision).clip(0))
@@ -178,12 +161,12 @@ def _pooled(
 
 
 def _knowledge_gradients(leaders: list[Estimate], noise: float, history: History) -> list[float]:
-    """For each, by how much more runs of it are expected to improve the final pick."""
+    """For each, by how much one more run of it is expected to improve the final pick."""
     pending = Counter(history.key_of[n] for n in np.flatnonzero(np.isnan(history.losses)))
     gains = []
     for each in leaders:
         variance = 1 / (1 / (each.error**2 + TINY) + pending[each.key] / noise**2)
-        shift = variance / math.sqrt(variance + noise**2 / Repeats.look_ahead) + TINY
+        shift = variance / math.sqrt(variance + noise**2) + TINY
         z = -min(abs(each.mean - leaders[1 if each is leaders[0] else 0].mean) / shift, HUGE)
         gain = shift * (z * ndtr(z) + math.exp(-z * z / 2) / math.sqrt(2 * math.pi))
         gains.append(0 if each.bad_runs > len(each.runs) else gain)

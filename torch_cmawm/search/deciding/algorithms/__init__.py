@@ -16,15 +16,13 @@ from torch_cmawm.space.layout import Layout, Points
 
 class Algorithm(Protocol):
     def proposals(
-        self, history: History, random: Generator, feasible: Feasible | None
+        self, history: History, random: Generator, feasible: Feasible
     ) -> Iterator[Points]:
         """Finitely many points, best first. Going on means that the last one was turned down."""
 
     def tell(self, number: int, point: Points, loss: float, share: float) -> None:
-        """Learns from any trial, proposed here or not. A failure has an infinite loss.
-
-        `share` is below 1 for a trial that was pruned, and so cost less.
-        """
+        """Learns from any trial, proposed here or not. A failure has an infinite loss. `share` is
+        the part of a full training that it took."""
 
     def state(self) -> dict[str, Any]:
         """Tensors, arrays and plain values, which later calls leave as they are. Its size does
@@ -54,7 +52,7 @@ def small_tensors(threads: int = 1, inference: bool = True) -> Iterator[None]:
 
 
 def proposals_of(
-    algorithm: Algorithm, history: History, random: Generator, feasible: Feasible | None
+    algorithm: Algorithm, history: History, random: Generator, feasible: Feasible
 ) -> Iterator[Points]:
     """Works out each proposal under `small_tensors`, which the user's `feasible` must not see."""
     as_now = small_tensors(torch.get_num_threads(), torch.is_inference_mode_enabled())

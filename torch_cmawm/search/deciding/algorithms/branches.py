@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_cmawm.search.deciding.history import EARLY_TRIALS, TINY, History
+from torch_cmawm.search.deciding.history import History
 from torch_cmawm.space.layout import Box, Branch, Layout, Points
 
 
@@ -15,8 +15,7 @@ class BranchTuning:
     own_step, shared_step = 0.25, 0.1  # the trust region, as a share of each range
     patience, patience_per_parameter = 3, 2  # trials in which a branch must make progress
     progress = 0.3  # as a share of its gap to the leader
-    patience_growth = 5  # after so many trials per parameter of the leader, the patience grows
-    gap_offset = 0.5  # a branch that is far behind gets fewer trials
+    patience_growth = 5  # the patience grows once the leader has had so many per parameter
     without_leader = 9  # trials per parameter, where the leading option has no parameters
 
 
@@ -27,7 +26,6 @@ def to_tune(history: History, first: int, random: np.random.Generator) -> Branch
     if not branches or not np.isfinite(losses).any():
         return None
     best, leader = losses.min(), points[losses.argmin()]
-    spread = float(np.median(losses[np.isfinite(losses)][:EARLY_TRIALS])) - best + TINY
     # The more trials the leading branch has had, the less another one there is worth.
     spent = [b.holds(points).sum() / (len(b.own) + 2) for b in branches if b.holds(leader)]
     effort = min(spent, default=rule.without_leader)
@@ -37,15 +35,11 @@ def to_tune(history: History, first: int, random: np.random.Generator) -> Branch
     for branch in branches:
         own = losses[branch.holds(points)]
         record = np.minimum.accumulate(np.append(np.inf, own))
-        gap, patience = (
-            record[-1] - best,
-            rule.patience + rule.patience_per_parameter * len(branch.own),
-        )
+        patience = rule.patience + rule.patience_per_parameter * len(branch.own)
         patience = int(patience * max(1, effort / rule.patience_growth))
-        goes_on = len(own) < patience or record[-patience] > record[-1] + rule.progress * gap
-        if goes_on and not branch.holds(leader):
-            behind = rule.gap_offset + (min(gap / spread, 1) if len(own) else 0)
-            waiting.append(((len(own) + 1) / (len(branch.own) + 1) * behind, branch))
+        needed = record[-1] + rule.progress * (record[-1] - best)
+        if not branch.holds(leader) and (len(own) < patience or record[-patience] > needed):
+            waiting.append(((len(own) + 1) / (len(branch.own) + 1), branch))
     return min(waiting, key=lambda each: each[0])[1] if waiting else None
 
 

@@ -13,13 +13,16 @@ from torch_cmawm.core.encoding import make_domain
 from torch_cmawm.search.deciding.history import History
 from torch_cmawm.space.layout import Layout, Points
 
+# Under "auto", the surrogate does the work of the core's probes and mirrored steps.
+SCREENED = one_plus_one.Variant(probes=False, mirrored=False, quick_step_size=False)
+
 
 class Sampling:
     """A sample that was tried before, or is infeasible, is drawn again with a longer step."""
 
     initial_sigma = 0.25  # of each range
     attempts, doubled_after = 200, 10
-    margin, most_margin = 0.5, 0.25  # the first is divided by the number of dimensions
+    margin, screened_margin, most_margin = 0.5, 1.0, 0.25  # the first two are divided by N
     check_every = 8  # generations, after which a converged (1+1) restarts at its parent
 
 
@@ -35,18 +38,14 @@ class Elitist:
     """To the core, a `Choice` is a bit that stays at 0. A sample that flips it, as the margin
     makes some do, takes any other option with equal chance, so options have no order."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        seed: int,
-        variant: one_plus_one.Variant = one_plus_one.DEFAULT,
-        margin: float = Sampling.margin,
-    ) -> None:
+    def __init__(self, layout: Layout, seed: int, is_screened: bool = False) -> None:
         self.layout = layout
         high = as_row(np.where(layout.unordered, 1, layout.high))
         discrete = as_row(layout.on_grid).bool()
         domain = make_domain(torch.zeros_like(high), high, discrete, torch.device("cpu"))
+        margin = Sampling.screened_margin if is_screened else Sampling.margin
         margin = min(margin / domain.n, Sampling.most_margin)
+        variant = SCREENED if is_screened else one_plus_one.DEFAULT
         self.constants = one_plus_one.make_constants(domain, variant, margin)
         self.scales = as_row(np.where(layout.unordered, 1, layout.width))
         self._noise = as_row(np.random.default_rng(seed).standard_normal(domain.n))

@@ -10,19 +10,11 @@ from torch_cmawm.search.deciding.history import EARLY_TRIALS, HUGE, TINY, Histor
 from torch_cmawm.space.layout import Points
 
 
-class ReferencePoint:
-    """The reference point bounds the part of the front that is searched. Few people want a model
-    that is worse than a random one, however cheap, so the bound on the loss is usually tight."""
+class Hypervolume:
+    """The reference point lies beyond the front and the early trials. The expectation is a mean
+    over quantiles of each objective, on a front that is thinned to bound the cost."""
 
-    margin = 0.05  # beyond the front and the early trials, as a share of each range
-    cost_margin = 0.2  # the front may grow so far past its highest cost
-    typical = 0.95  # the tight bound lies this share of the way to the early trials' median
-    loose_share = 0.2  # of the trials, in which that bound is not applied
-
-
-class Quadrature:
-    """The expectation is a mean over quantiles of each objective, on a thinned front."""
-
+    margin = 0.05  # of the reference point, as a share of each range
     quantiles = np.append(-2.6, ndtri((np.arange(1, 16) + 0.5) / 16))  # the first is the far tail
     fantasy = 3  # the quantile, a little better than the mean, that a pending trial is given
     most_points = (64, 24, 9)  # with two, three and four objectives
@@ -34,38 +26,18 @@ def non_dominated(points: Points) -> Rows:
 
 
 class HypervolumeImprovement:
-    """`fitted` are the trials to which the first objective's process was fitted."""
-
-    def __init__(
-        self,
-        objectives: list[Posterior],
-        history: History,
-        fitted: Rows,
-        pending: Points,
-        random: np.random.Generator,
-    ) -> None:
-        self._objectives, has_costs = objectives, np.isfinite(history.costs).all(1)
-        values = np.column_stack([history.losses, history.costs])
-        rows = np.flatnonzero(history.eligible & has_costs)
+    def __init__(self, objectives: list[Posterior], history: History, pending: Points) -> None:
+        rows = history.eligible & np.isfinite(history.costs).all(1)
+        self._objectives = objectives
         self._logarithmic = [False, *map(is_multiplicative, history.costs[rows].T)]
-        early = self._scaled(values[rows[:EARLY_TRIALS]])
-        values[fitted, 0] = objectives[0].warp.back(objectives[0].fit.means.numpy())
-        points = self._scaled(values[rows])
-        self.front = rows[front := non_dominated(points)]
-        least, nadir = points.min(0), points[front].max(0)
-        reference = np.maximum(nadir, early.max(0))
-        highest = self._scaled(values[has_costs][:EARLY_TRIALS]).max(0)
-        reference[1:] = np.maximum(highest, nadir + ReferencePoint.cost_margin * (nadir - least))[
-            1:
-        ]
-        if random.random() > ReferencePoint.loose_share:
-            gap = np.median(early[:, 0]) - least[0]
-            reference[0] = min(reference[0], least[0] + ReferencePoint.typical * gap)
-        reference += ReferencePoint.margin * (reference - least)
+        points = self._scaled(np.column_stack([history.losses, history.costs])[rows])
+        least = points.min(0)
+        reference = np.vstack([points[non_dominated(points)], points[:EARLY_TRIALS]]).max(0)
+        reference += Hypervolume.margin * (reference - least)
         # An objective that has had only one value has no range, and takes one from its size.
-        reference += np.where(reference > least, 0, Quadrature.tie_break * np.abs(least) + TINY)
+        reference += np.where(reference > least, 0, Hypervolume.tie_break * np.abs(least) + TINY)
         if len(pending):
-            points = np.vstack([points, self._quantiles(pending)[:, Quadrature.fantasy]])
+            points = np.vstack([points, self._quantiles(pending)[:, Hypervolume.fantasy]])
         self._origin, self._unit = least, reference - least
         self._region = NonDominatedRegion((points - least) / self._unit, np.ones(len(least)))
 
@@ -75,13 +47,13 @@ class HypervolumeImprovement:
 
     def _quantiles(self, points: Points) -> Points:
         """Of shape (points, quantiles, objectives)."""
-        values = [each.quantiles(points, Quadrature.quantiles) for each in self._objectives]
+        values = [each.quantiles(points, Hypervolume.quantiles) for each in self._objectives]
         return self._scaled(np.stack(values, -1))
 
     def __call__(self, points: Points) -> Points:
         samples = ((self._quantiles(points) - self._origin) / self._unit).clip(-1, 2)
         gain = self._region.expected_improvement(list(np.moveaxis(samples, -1, 0)))
-        return np.log((gain + Quadrature.tie_break * np.ptp(samples, axis=1).sum(1)).clip(TINY))
+        return np.log((gain + Hypervolume.tie_break * np.ptp(samples, axis=1).sum(1)).clip(TINY))
 
 
 class NonDominatedRegion:
@@ -90,7 +62,7 @@ class NonDominatedRegion:
     def __init__(self, points: Points, reference: Points) -> None:
         front = points[(points < reference).all(1)]
         front = front[non_dominated(front)] if len(front) else front
-        most = Quadrature.most_points[len(reference) - 2]
+        most = Hypervolume.most_points[len(reference) - 2]
         while len(front) > most:  # the eighth that contributes least is dropped
             shares = moocore.hv_contributions(front, ref=reference)
             front = front[np.argsort(-shares)[: max(most, len(front) * 7 // 8)]]

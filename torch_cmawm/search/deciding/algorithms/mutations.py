@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from numpy.random import Generator
 
 from torch_cmawm.core import covariance
 from torch_cmawm.search.deciding.algorithms.elitist import Elitist
@@ -16,10 +17,7 @@ class Mixture:
 
     count = 256
     uniform_share, sparse_share = 0.25, 0.4  # of all proposals, and of the steps
-    leader_share = 0.6  # of the steps start from one of the leaders, and not from the parent
-    log_scales = (-0.7, 1.2)  # each Gaussian step gets its own scale, for the surrogate to judge
     widest = 0.3  # the largest standard deviation, as a share of the trust region
-    stretched_share, stretched_to = 0.6, 0.08  # noise shrinks σ too soon, so most are stretched
     narrow, frozen_share = 0.1, 0.75  # in so narrow a region, most trials keep the discrete values
 
 
@@ -33,43 +31,48 @@ class LocalSearch:
     discrete_share = 0.5  # of the neighbours, in which one dimension moves by at least one value
 
 
-def draw(
-    elitist: Elitist, parent: Points, leaders: Points, region: Box, random: np.random.Generator
-) -> Points:
+class Probing:
+    """The surrogate may take a slope to run all the way to a bound. It then proposes near copies
+    of one trial, which cannot show it its mistake. So a near copy may give way to a probe, which
+    is a longer step in one dimension, to where the fewest trials are."""
+
+    after_idle = 3  # trials without improvement; before them, a near copy is fine-tuning
+    share = 0.5  # of the near copies
+    same, near, steps = 1e-9, 0.03, (0.05, 0.25)  # distances, as shares of the trust region
+    looked_at, count, jitter = 8, 32, 0.8  # proposals, probes, and the least weight of a probe
+
+
+def draw(elitist: Elitist, parents: Points, region: Box, random: Generator) -> Points:
     layout, count = elitist.layout, Mixture.count
     widths = region.high - region.low + layout.on_grid
     is_sparse = random.random((count, 1)) < Mixture.sparse_share
     sparse = _sparse_steps(widths, layout, random)
     step = np.where(is_sparse, sparse, _gaussian_steps(elitist, widths, random))
-    others = np.where(np.isnan(leaders), parent, leaders)[random.integers(len(leaders), size=count)]
-    centres = np.where(random.random((count, 1)) < Mixture.leader_share, others, parent)
+    centres = parents[random.integers(len(parents), size=count)]
     points = centres + np.where(layout.on_grid, np.round(step), step)
     points = layout.switch_options(points, centres, step > 0.5, random)
     uniform = region.low + widths * random.random((int(count * Mixture.uniform_share), len(layout)))
     points[: len(uniform)] = np.where(layout.on_grid, np.floor(uniform), uniform)
     if (widths[~layout.on_grid] < Mixture.narrow).any() and random.random() < Mixture.frozen_share:
-        points = np.where(layout.on_grid, parent, points)
+        points = np.where(layout.on_grid, centres, points)
     return points.clip(0, layout.high)
 
 
-def _gaussian_steps(elitist: Elitist, widths: Points, random: np.random.Generator) -> Points:
+def _gaussian_steps(elitist: Elitist, widths: Points, random: Generator) -> Points:
     """σAy, as in the paper, where A is the margin's correction."""
     core, ordered, count = elitist.core, ~elitist.layout.unordered, Mixture.count
     z = random.standard_normal((count, len(widths)))
-    z *= np.exp(random.uniform(*Mixture.log_scales, (count, 1)))
     factor = core.sigma * core.factor
     y = covariance.transform(factor, torch.from_numpy(z)[None])[0].numpy()
     deviations, a = covariance.deviations(factor)[0, 0].numpy(), core.a[0, 0].numpy()
     if not ordered.any():
         return y * a
     share = math.exp(np.log(deviations[ordered] / widths[ordered]).mean())
-    is_stretched = random.random((count, 1)) < Mixture.stretched_share
-    scale = np.where(is_stretched, max(1, Mixture.stretched_to / share), 1)
-    scale = scale * min(1, Mixture.widest / share)
-    return y * np.where(ordered, np.where(a == 1, scale, np.maximum(a, scale)), a)
+    scale = min(1, Mixture.widest / share)
+    return y * np.where(ordered & (a == 1), scale, a)
 
 
-def _sparse_steps(widths: Points, layout: Layout, random: np.random.Generator) -> Points:
+def _sparse_steps(widths: Points, layout: Layout, random: Generator) -> Points:
     count, n = shape = Mixture.count, len(widths)
     moved = random.random(shape) < 1 / n
     moved[np.arange(count), random.integers(n, size=count)] = True
@@ -78,7 +81,7 @@ def _sparse_steps(widths: Points, layout: Layout, random: np.random.Generator) -
 
 
 def neighbours(
-    layout: Layout, ranked: Points, region: Box, scale: float, random: np.random.Generator
+    layout: Layout, ranked: Points, region: Box, scale: float, random: Generator
 ) -> Points:
     """Of the first of `ranked`, with more for the very first. Each moves a random subset."""
     widths, starts = region.high - region.low + layout.on_grid, ranked[: LocalSearch.starts]
@@ -92,3 +95,27 @@ def neighbours(
     least = np.where(is_forced, np.sign(step), 0)
     step = np.where(layout.on_grid, np.where(np.abs(step) < 0.5, least, np.round(step)), step)
     return layout.switch_options(centres + step, centres, least != 0, random).clip(0, layout.high)
+
+
+def with_probe(
+    ranked: Points, tried: Points, layout: Layout, region: Box, random: Generator
+) -> Points:
+    widths, count = region.high - region.low, Probing.count
+
+    def distances(points: Points) -> Points:
+        offsets = np.abs(layout.as_tried(points)[:, None] - tried) / widths
+        return np.nan_to_num(np.where(layout.unordered, offsets > 0, offsets)).max(-1).min(-1)
+
+    gaps = distances(ranked[: Probing.looked_at])
+    first = int(np.argmax(gaps > Probing.same))
+    movable = np.flatnonzero(~np.isnan(layout.as_tried(ranked[[first]])[0]) & ~layout.unordered)
+    is_near_copy = Probing.same < gaps[first] < Probing.near
+    if not is_near_copy or not len(movable) or random.random() < 1 - Probing.share:
+        return ranked
+    probes, moved = np.tile(ranked[first], (count, 1)), random.choice(movable, count)
+    lengths = random.uniform(*Probing.steps, count) * widths[moved]
+    lengths = np.where(layout.on_grid[moved], np.ceil(lengths), lengths)
+    probes[np.arange(count), moved] += random.choice([-1, 1], count) * lengths
+    probes = probes.clip(0, layout.high)
+    farthest = np.argmax(distances(probes) * random.uniform(Probing.jitter, 1, count))
+    return np.vstack([probes[farthest], ranked])

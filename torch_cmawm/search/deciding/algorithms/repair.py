@@ -1,9 +1,11 @@
 """Reaches the values that fit within the limits only if other parameters move with them."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
+from numpy.random import Generator
 
+from torch_cmawm.search.deciding.algorithms.acquisition import Acquisition
 from torch_cmawm.search.deciding.history import Feasible, History
 from torch_cmawm.space.layout import Layout, Points
 
@@ -20,16 +22,12 @@ class Repair:
 
 
 def repaired(
-    history: History,
-    parent: Points,
-    log_feasibility: Callable[[Points], Points],
-    feasible: Feasible,
-    random: np.random.Generator,
-) -> Points | None:
-    layout, blocked = history.layout, 0
+    history: History, parent: Points, acquisition: Acquisition, check: Feasible, random: Generator
+) -> Iterator[Points]:
+    layout, blocked, feasible = history.layout, 0, check or (lambda point: True)
 
     def chance(points: Points) -> Points:
-        return np.exp(log_feasibility(layout.as_tried(np.atleast_2d(points))))
+        return np.exp(acquisition.log_feasibility(layout.as_tried(np.atleast_2d(points))))
 
     for index, value in _untried(history, parent, random):
         wanted = np.where(np.arange(len(layout)) == index, value, parent)
@@ -47,13 +45,10 @@ def repaired(
             closer = np.where(np.arange(len(layout)) == other, wanted, point)
             if chance(closer)[0] >= Repair.safe * chances[found] and feasible(closer):
                 point = closer
-        return np.asarray(point)
-    return None
+        yield point
 
 
-def _untried(
-    history: History, parent: Points, random: np.random.Generator
-) -> list[tuple[int, float]]:
+def _untried(history: History, parent: Points, random: Generator) -> list[tuple[int, float]]:
     """Dimensions and values, in a random order that favours those far from what was tried."""
     layout, tried, found = history.layout, history.points[~history.over_limit], []
     grid = layout.from_unit_cube(np.linspace(0, 1, Repair.levels)[:, None])
@@ -64,16 +59,14 @@ def _untried(
         else:
             values = np.unique(grid[:, index])
             gaps = np.maximum(np.nanmin(own) - values, values - np.nanmax(own)) / layout.high[index]
-        far = gaps >= Repair.least_gap
-        found += [
-            (g * random.random(), index, v) for g, v in zip(gaps[far], values[far], strict=True)
-        ]
+        pairs = zip(gaps.tolist(), values.tolist(), strict=True)
+        found += [(gap * random.random(), index, v) for gap, v in pairs if gap >= Repair.least_gap]
     return [(index, value) for _, index, value in sorted(found, reverse=True)]
 
 
-def _anchors(layout: Layout, random: np.random.Generator) -> Points:
+def _anchors(layout: Layout, random: Generator) -> Points:
     """Sizes tend to rise or fall with all their parameters, so the first two points are the
     lowest and the highest corner. Later ones have more and more uniform coordinates."""
-    corners, shape = np.arange(Repair.anchors)[:, None] % 2, (Repair.anchors, len(layout))
-    is_uniform = random.random(shape) < np.arange(Repair.anchors)[:, None] // 2 * 2 / Repair.anchors
-    return layout.from_unit_cube(np.where(is_uniform, random.random(shape), corners))
+    rank, shape = np.arange(Repair.anchors)[:, None], (Repair.anchors, len(layout))
+    is_uniform = random.random(shape) < (rank - 1) / Repair.anchors
+    return layout.from_unit_cube(np.where(is_uniform, random.random(shape), rank % 2))

@@ -5,17 +5,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
-from torch_cmawm.core import one_plus_one
-from torch_cmawm.search.deciding.algorithms import branches, mutations, probes, repair
-from torch_cmawm.search.deciding.algorithms.acquisition import Acquisition, PrunedTrials
+from torch_cmawm.search.deciding.algorithms import branches, mutations, repair
+from torch_cmawm.search.deciding.algorithms.acquisition import Acquisition, CostAwareness
 from torch_cmawm.search.deciding.algorithms.elitist import Elitist
 from torch_cmawm.search.deciding.algorithms.surrogate import Surrogate
 from torch_cmawm.search.deciding.history import Feasible, History, Rows
 from torch_cmawm.space.layout import Box, Branch, Layout, Points
-
-# The surrogate does the work of the core's probes and mirrored steps.
-VARIANT = one_plus_one.Variant(probes=False, mirrored=False, quick_step_size=False)
 
 
 class InitialDesign:
@@ -43,7 +40,7 @@ class Restarts:
 class Screened:
     def __init__(self, layout: Layout, seed: int) -> None:
         self._layout, self._seed = layout, seed
-        self._elitist = Elitist(layout, seed, VARIANT, margin=1.0)
+        self._elitist = Elitist(layout, seed, is_screened=True)
         self._models = [Surrogate(layout)]  # of the loss, and then of each cost and constraint
         self._first = 0  # the trial with which this round began
         self._idle = 0.0  # full trainings since this round last improved
@@ -51,7 +48,7 @@ class Screened:
         self._least_cost = 1.0  # the least share of a training at which a trial was pruned
 
     def proposals(
-        self, history: History, random: np.random.Generator, feasible: Feasible | None
+        self, history: History, random: Generator, feasible: Feasible
     ) -> Iterator[Points]:
         layout, cost_count = self._layout, history.costs.shape[1]
         patience = Restarts.patience + Restarts.patience_per_dimension * len(layout)
@@ -67,39 +64,39 @@ class Screened:
         while len(self._models) < 1 + cost_count + len(history.upper_bounds):
             self._models.append(Surrogate(layout))
         branch = None if cost_count else branches.to_tune(history, self._first, random)
-        parent, region = self._parent(history, rows, branch, random), layout.box
+        parents, region = self._parents(history, rows, branch), layout.box
+        parent = random.choice(parents)
         if len(rows) > TrustRegion.trials:
             rows, region = _trust_region(history, rows, parent)
         for model in self._models:
             model.focus(region)
-        acquisition = Acquisition(self._models, history, rows, random, self._least_cost)
+        acquisition = Acquisition(self._models, history, rows, self._least_cost)
         if (feasible or len(history.upper_bounds)) and len(history) in repair.Repair.trials:
-            limits = acquisition.log_feasibility, feasible or (lambda point: True)
-            if (point := repair.repaired(history, parent, *limits, random.spawn(1)[0])) is not None:
-                yield point
+            own = np.random.default_rng([self._seed, 4, len(history)])
+            yield from repair.repaired(history, parent, acquisition, feasible, own)
         if branch is not None and (middle := branches.middle(branch, parent, history)) is not None:
             yield middle
-        ranked = self._ranked(acquisition, history, parent, branch, region, random)
-        if branch is None and not cost_count and self._idle >= probes.Probing.after_idle:
-            ranked = probes.with_probe(ranked, history.points[rows], layout, region, random)
+        bounds = layout.box if branch is None else branches.trust_region(branch, parent, layout)
+        ranked = self._ranked(acquisition, parents, region, bounds, random)
+        if branch is None and not cost_count and self._idle >= mutations.Probing.after_idle:
+            ranked = mutations.with_probe(ranked, history.points[rows], layout, region, random)
         yield from ranked
 
-    def _parent(
-        self, history: History, rows: Rows, branch: Branch | None, random: np.random.Generator
-    ) -> Points:
-        """The (1+1)'s own parent; or any trial of the front; or the best trial of a branch."""
-        parent, rows = self._elitist.parent.copy(), rows[history.eligible[rows]]
-        rows, chosen = rows[np.isfinite(history.costs[rows]).all(1)], parent.copy()
+    def _parents(self, history: History, rows: Rows, branch: Branch | None) -> Points:
+        """The (1+1)'s own parent; or the whole front; or the best trial of a branch."""
+        rows = rows[(history.eligible & np.isfinite(history.costs).all(1))[rows]]
+        chosen = self._elitist.parent[None].copy()
         if history.costs.shape[1] and len(rows):
             from torch_cmawm.search.deciding.algorithms.hypervolume import non_dominated
 
-            front = non_dominated(np.column_stack([history.losses[rows], history.costs[rows]]))
-            chosen = history.points[random.choice(rows[front])]
+            values = np.column_stack([history.losses, history.costs])[rows]
+            chosen = history.points[rows[non_dominated(values)]]
         elif branch is not None:
-            chosen[branch.parent] = branch.option
+            chosen[0, branch.parent] = branch.option
             if len(own := rows[branch.holds(history.points[rows])]):
-                chosen[branch.own] = history.points[own[history.losses[own].argmin()], branch.own]
-        return np.where(np.isnan(chosen), parent, chosen)
+                best = own[history.losses[own].argmin()]
+                chosen[0, branch.own] = history.points[best, branch.own]
+        return np.where(np.isnan(chosen), self._elitist.parent, chosen)
 
     def _restart(self, number: int) -> None:
         self._earlier_best = min(self._earlier_best, self._elitist.core.best_value.item())
@@ -116,28 +113,18 @@ class Screened:
         return self._layout.from_unit_cube(unit)
 
     def _ranked(
-        self,
-        acquisition: Acquisition,
-        history: History,
-        parent: Points,
-        branch: Branch | None,
-        region: Box,
-        random: np.random.Generator,
+        self, acquisition: Acquisition, parents: Points, region: Box, bounds: Box, random: Generator
     ) -> Points:
-        """Proposals, with the highest acquisition value first."""
-        layout, leaders = self._layout, history.points[acquisition.leaders]
-        bounds, incumbent = layout.box, None
-        if branch is not None:
-            leaders, bounds = parent[None], branches.trust_region(branch, parent, layout)
-            incumbent = acquisition.best_among(branch.holds(history.points))
+        """Proposals within `bounds`, with the highest acquisition value first."""
+        layout = self._layout
         points, scores = np.empty((0, len(layout))), np.empty(0)
         for step in (None, *mutations.LocalSearch.steps):
             if step is None:
-                new = mutations.draw(self._elitist, parent, leaders, region, random).clip(*bounds)
+                new = mutations.draw(self._elitist, parents, region, random).clip(*bounds)
             else:
                 new = mutations.neighbours(layout, points, region, step, random).clip(*bounds)
             points = np.vstack([points, new])
-            scores = np.append(scores, acquisition(layout.as_tried(new), incumbent))
+            scores = np.append(scores, acquisition(layout.as_tried(new)))
             distinct = np.unique(-scores, return_index=True)[1]  # equal scores are mostly repeats
             order = np.append(distinct, np.delete(np.arange(len(scores)), distinct))
             points, scores = points[order], scores[order]
@@ -145,7 +132,7 @@ class Screened:
 
     def tell(self, number: int, point: Points, loss: float, share: float) -> None:
         if share > 0:  # it is 0 for a trial that is only replayed
-            self._least_cost = min(self._least_cost, max(share, PrunedTrials.least_cost))
+            self._least_cost = min(self._least_cost, max(share, CostAwareness.least_cost))
         if number < self._first:
             self._earlier_best = min(self._earlier_best, loss)
             return

@@ -104,11 +104,11 @@ class Surrogate:
         slope = r.add_(1).mul_(decay)
         return torch.addcmul(slope, squares, decay, value=1 / 3, out=squares), slope
 
-    def _condition(self, x: Points, y: Points, variances: Points) -> tuple[Fit, Tensor, Tensor]:
+    def _condition(self, x: Points, y: Points, variances: Any) -> tuple[Fit, Tensor, Tensor]:
         """`variances` are observation variances, which come on top of the learnt noise."""
         features, basis = self._encode(x)
         matern, slope = self._matern(features, features)
-        noise = torch.from_numpy(variances + (self.noise + Kernel.jitter))
+        noise = torch.from_numpy(np.full(len(x), variances + (self.noise + Kernel.jitter)))
         matrix = torch.addmm(matern, basis, basis.T)
         for _ in range(Kernel.attempts):
             matrix.diagonal().add_(noise)
@@ -120,10 +120,10 @@ class Surrogate:
         weights = torch.cholesky_solve(values[:, None], root)[:, 0]
         return Fit(features, basis, root, weights, values - noise * weights), matern, slope
 
-    def fit(self, points: Points, targets: Points, variances: Points) -> Fit:
+    def fit(self, points: Points, targets: Points, variances: Any = 0.0) -> Fit:
         return self._condition(points, targets, variances)[0]
 
-    def learn(self, points: Points, targets: Points, variances: Points, steps: int) -> Fit:
+    def learn(self, points: Points, targets: Points, steps: int, variances: Any = 0.0) -> Fit:
         """`fit`, after some steps on the hyperparameters, each shorter than the last."""
         for step in range(steps):
             gradient = self._gradient(*self._condition(points, targets, variances))
