@@ -136,7 +136,8 @@ def test_where_failures_are_cheap_long_shots_rank_higher():
         history.score(number, (x - 0.24) ** 2, False, [], [])
 
     def lead_of_the_long_shot(least_share):
-        acquisition = Acquisition([Surrogate(layout)], history, np.arange(5), least_share)
+        models, random = [Surrogate(layout)], np.random.default_rng(0)
+        acquisition = Acquisition(models, history, np.arange(5), least_share, random)
         safe, long_shot = acquisition(np.array([[0.25], [1.0]]))
         return long_shot - safe
 

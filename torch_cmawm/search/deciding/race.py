@@ -21,8 +21,8 @@ class Pooling:
     lucky run counts for less. Repeats give the observation variance."""
 
     candidates, spare = 100, 20  # the best so many are modelled, and a few more within the limits
-    warp_quantile = 0.4  # as `Warp.for_losses` takes it
-    noise_quantile = 0.05  # variances are converted at this quantile of the means
+    least_candidates = 3
+    warp_quantile, noise_quantile = 0.4, 0.05  # of the means: for the offset, and for variances
     fit_steps = 2  # on the hyperparameters, after each trial
 
 
@@ -86,7 +86,7 @@ class Race:
         errors = noise / np.sqrt(counts)
         # A bad run costs as much as a typical candidate lies behind the best.
         scale = float(np.median(history.losses[is_usual][:EARLY_TRIALS]) - means.min())
-        if self.model is not None and len(keys) > 2 and noise > 0:
+        if self.model is not None and len(keys) >= Pooling.least_candidates and noise > 0:
             rows = [runs[key][0] for key in keys]
             data = history.points[rows], means, counts, squares
             means, errors, noise = _pooled(self.model, *data, fit_steps)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.random import Generator
 from scipy.special import log_ndtr, ndtr
 
 from torch_cmawm.search.deciding.algorithms.surrogate import Posterior, Surrogate
@@ -26,18 +27,18 @@ class CostAwareness:
     """Under a pruner a poor candidate is cheap, and a safe small gain takes a full training. So
     the expected improvement is divided by the expected cost."""
 
-    near_miss = 0.3  # a trial that ends within so many deviations of the best is seldom pruned
+    near_miss = 0.3  # a trial that ends within so much of the best target is seldom pruned
     least_cost = 0.02  # as a share of a full training
 
 
 class Acquisition:
     """`models` are for the loss, then each cost, then each constraint. They are fitted to `rows`.
-    `least_cost` is the share of a full training that a hopeless candidate takes."""
+    `share` is the part of a full training that a hopeless candidate takes."""
 
     def __init__(
-        self, models: list[Surrogate], history: History, rows: Rows, least_cost: float
+        self, models: list[Surrogate], history: History, rows: Rows, share: float, random: Generator
     ) -> None:
-        self._least_cost, cost_count = least_cost, history.costs.shape[1]
+        self._least_cost, cost_count = share, history.costs.shape[1]
         columns = zip(models[1:], [*history.costs.T, *history.constraints.T], strict=True)
         others = [_fit_metric(model, history.points[rows], each[rows]) for model, each in columns]
         costs = [each for each in others[:cost_count] if each is not None]
@@ -55,16 +56,15 @@ class Acquisition:
         best = -math.inf if cost_count else losses[done][eligible[done]].min()
         warp = Warp.for_losses(losses[done], LogWarping.quantile, best)
         fit = model.learn(points, targets := warp(losses[done]), Improvement.fit_steps)
-        self._loss, self._best = (
-            Posterior(model, warp, fit),
-            fit.means.numpy()[eligible[done]].min(),
-        )
+        self._loss = Posterior(model, warp, fit)
+        self._best = fit.means.numpy()[eligible[done]].min()  # a lucky value counts for less
         pending = history.points[rows[np.isnan(losses[rows])]]
         if cost_count and len(costs) == cost_count:
             from torch_cmawm.search.deciding.algorithms.hypervolume import HypervolumeImprovement
 
             if (eligible & np.isfinite(history.costs).all(1)).any():
-                self._hypervolume = HypervolumeImprovement([self._loss, *costs], history, pending)
+                objectives = [self._loss, *costs]
+                self._hypervolume = HypervolumeImprovement(objectives, history, pending, random)
         elif len(pending) and Improvement.fantasises:
             fantasies = np.maximum(model.predict(fit, pending)[0].numpy(), self._best)
             fit = model.fit(np.vstack([points, pending]), np.append(targets, fantasies))

@@ -2,6 +2,7 @@
 
 import moocore
 import numpy as np
+from numpy.random import Generator
 from scipy.special import ndtri
 
 from torch_cmawm.search.deciding.algorithms.surrogate import Posterior
@@ -11,10 +12,11 @@ from torch_cmawm.space.layout import Points
 
 
 class Hypervolume:
-    """The reference point lies beyond the front and the early trials. The expectation is a mean
-    over quantiles of each objective, on a front that is thinned to bound the cost."""
+    """The reference point lies beyond the front and the early trials. Few people want a model
+    that is worse than a random one, however cheap, so most trials bound the loss at the early
+    trials' median. The expectation is a mean over quantiles, on a thinned front."""
 
-    margin = 0.05  # of the reference point, as a share of each range
+    margin, bounded_share = 0.05, 0.8  # of each range, and of the trials
     quantiles = np.append(-2.6, ndtri((np.arange(1, 16) + 0.5) / 16))  # the first is the far tail
     fantasy = 3  # the quantile, a little better than the mean, that a pending trial is given
     most_points = (64, 24, 9)  # with two, three and four objectives
@@ -26,13 +28,14 @@ def non_dominated(points: Points) -> Rows:
 
 
 class HypervolumeImprovement:
-    def __init__(self, objectives: list[Posterior], history: History, pending: Points) -> None:
-        rows = history.eligible & np.isfinite(history.costs).all(1)
-        self._objectives = objectives
+    def __init__(self, models: list[Posterior], history: History, pending: Points, rng: Generator):
+        rows, self._models = history.eligible & np.isfinite(history.costs).all(1), models
         self._logarithmic = [False, *map(is_multiplicative, history.costs[rows].T)]
         points = self._scaled(np.column_stack([history.losses, history.costs])[rows])
-        least = points.min(0)
-        reference = np.vstack([points[non_dominated(points)], points[:EARLY_TRIALS]]).max(0)
+        least, early = points.min(0), points[:EARLY_TRIALS]
+        reference = np.vstack([points[non_dominated(points)], early]).max(0)
+        if rng.random() < Hypervolume.bounded_share:
+            reference[0] = np.median(early[:, 0])
         reference += Hypervolume.margin * (reference - least)
         # An objective that has had only one value has no range, and takes one from its size.
         reference += np.where(reference > least, 0, Hypervolume.tie_break * np.abs(least) + TINY)
@@ -47,7 +50,7 @@ class HypervolumeImprovement:
 
     def _quantiles(self, points: Points) -> Points:
         """Of shape (points, quantiles, objectives)."""
-        values = [each.quantiles(points, Hypervolume.quantiles) for each in self._objectives]
+        values = [each.quantiles(points, Hypervolume.quantiles) for each in self._models]
         return self._scaled(np.stack(values, -1))
 
     def __call__(self, points: Points) -> Points:

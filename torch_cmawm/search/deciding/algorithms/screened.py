@@ -70,7 +70,7 @@ class Screened:
             rows, region = _trust_region(history, rows, parent)
         for model in self._models:
             model.focus(region)
-        acquisition = Acquisition(self._models, history, rows, self._least_cost)
+        acquisition = Acquisition(self._models, history, rows, self._least_cost, random)
         if (feasible or len(history.upper_bounds)) and len(history) in repair.Repair.trials:
             own = np.random.default_rng([self._seed, 4, len(history)])
             yield from repair.repaired(history, parent, acquisition, feasible, own)

@@ -64,10 +64,8 @@ class Surrogate:
         self._basis_owner = n + torch.from_numpy(np.concatenate([owners, *shared]))
         lengths = np.where(layout.unordered[:, None], Kernel.choice_length, Kernel.range_length)
         variances = [Kernel.additive] * n + [Kernel.shared] * len(self._alike)
-        priors = np.vstack(
-            [lengths * [n**0.5, 1], np.divide(variances, [n, 1]), Kernel.matern, Kernel.noise]
-        )
-        medians, spreads = torch.from_numpy(priors).T
+        scaled = lengths * [n**0.5, 1], np.divide(variances, [n, 1])
+        medians, spreads = torch.from_numpy(np.vstack([*scaled, Kernel.matern, Kernel.noise])).T
         self._prior, self._precision = medians.log(), spreads**-2
         self._logs, self._squares = self._prior.clone(), torch.ones_like(self._prior)
         self.focus(layout.box)
@@ -82,18 +80,15 @@ class Surrogate:
         ordered = (points[:, self._ordered] - self._centre) * self._zoom
         ordered, inactive = ordered.clip(-Kernel.farthest, Kernel.farthest), np.isnan(ordered)
         options = points[:, self._option_owner] == self._option
-        gaps = torch.from_numpy(
-            np.where(inactive, Kernel.inactive, ordered)[..., None] - Kernel.centres
-        )
+        places = np.where(inactive, Kernel.inactive, ordered)
+        gaps = torch.from_numpy(places[..., None] - Kernel.centres)
         curves = gaps.square_().mul_(-0.5 / Kernel.width**2).clamp_(min=-30).exp_().flatten(1)
         basis = np.hstack([curves.numpy(), options])
         basis = np.hstack([basis, *(basis[:, columns].sum(1) for columns in self._alike)])
         features = np.hstack([np.where(inactive, 0.0, ordered), options * math.sqrt(0.5)])
         values = self._logs.exp()
-        return (
-            torch.from_numpy(features).div_(values.take(self._owner)),
-            torch.from_numpy(basis).mul_(values.sqrt_().take(self._basis_owner)),
-        )
+        scaled = torch.from_numpy(features).div_(values.take(self._owner))
+        return scaled, torch.from_numpy(basis).mul_(values.sqrt_().take(self._basis_owner))
 
     def _matern(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """The kernel, and (1 + r) e^-r times its variance, from which its gradient follows."""
@@ -139,9 +134,8 @@ class Surrogate:
 
     def _gradient(self, fit: Fit, matern: Tensor, slope: Tensor) -> Tensor:
         # The log likelihood changes by ½ Σ (ααᵀ - K⁻¹) ∘ dK.
-        outer = torch.cholesky_inverse(fit.root).addr_(
-            fit.weights, fit.weights, beta=-0.5, alpha=0.5
-        )
+        outer = torch.cholesky_inverse(fit.root)
+        outer.addr_(fit.weights, fit.weights, beta=-0.5, alpha=0.5)
         pull, x = slope.mul_(outer), fit.features
         by_feature = (x * torch.addmm(pull.sum(1, keepdim=True) * x, pull, x, alpha=-1)).sum(0)
         gradient = (self._prior - self._logs).mul_(self._precision)
