@@ -8,11 +8,14 @@ import pytest
 import torch
 
 from benchmarks import tables
+from benchmarks.nas import size_limit
 from benchmarks.paper.problems import Problem
 from benchmarks.results import run_jobs
 from nas_examples import compress, sentences, ternary
 from tests import scripts
 from tests.problems import slow
+
+NEED_DATA = ["Regret by full trainings", "HW-GPT-Bench", "The widest embedding"]
 
 
 def quick(name):
@@ -38,7 +41,7 @@ def test_quick_mode(name, expected, pictures):
     assert expected in (printed := quick(name))
     for page in tables.Manual.folder.glob("*.md"):
         for benchmark, title, table in tables.MARK.findall(page.read_text("utf-8")):
-            if benchmark == name and title != "Regret by full trainings":  # which needs LCBench
+            if benchmark == name and title not in NEED_DATA:
                 corner = table.split("|")[1].strip()
                 assert f"\n{title}\n| {corner} |" in printed
     assert len(list(Path("out").glob("*.png"))) == pictures
@@ -53,6 +56,23 @@ def test_a_table_goes_under_its_own_mark_in_the_manual(monkeypatch):
     assert Path("page.md").read_text() == text.replace(
         "| old |", "| a | b |\n|---|--:|\n| x | 0.5 |"
     )
+
+
+def test_the_size_limit_benchmark_on_a_surrogate_of_our_own(capsys):
+    for name, (layers, *_) in size_limit.SPACES.items():
+        linears = torch.nn.Sequential(torch.nn.Linear(8 + 6 * layers, 4), torch.nn.Linear(4, 1))
+        torch.nn.init.uniform_(linears[0].weight)
+        torch.save(linears.state_dict(), f"perplexity_{name}.pt")
+    gpt = size_limit.Gpt(Path(), "s", 0.62)
+    thinnest = [2, 0, *[0] * 25]
+    assert gpt.size(thinnest) == 10 * (2 * 2 * 768**2 + 4 * 768 * 64 * 4)
+    assert gpt.fits(thinnest) and not gpt.fits(gpt.counts - 1)
+    unused_layer = [*thinnest[:13], 2, *thinnest[14:]]
+    assert gpt.perplexity(unused_layer) == gpt.perplexity(thinnest)
+    assert len(set(tried := size_limit.evolution(12, 4, gpt, 0, 30))) == 30
+    assert all(map(gpt.fits, tried))
+    size_limit.report(Path("out"), Path(), quick=True)
+    assert "The widest embedding" in capsys.readouterr().out
 
 
 def test_kills_lose_nothing():

@@ -7,27 +7,47 @@ from typing import Any
 import torch
 
 from benchmarks import pictures
-from benchmarks.nas import cost, noise, pruning, regret, searchers, synthetic, tasks, tradeoffs
+from benchmarks.nas import (
+    ablation,
+    cost,
+    noise,
+    pruning,
+    regret,
+    searchers,
+    size_limit,
+    synthetic,
+    tasks,
+    tradeoffs,
+    warm_start,
+)
 from benchmarks.results import command_line, run_jobs
 
 PARTS = ["regret", "branches", "noise", "pruning", "tradeoffs", "cost"]
+PARTS += ["size-limit", "warm-start", "ablation"]
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = command_line(__doc__)
     parser.add_argument("--lcbench", type=Path, help="folder of model.onnx and encoding.json")
+    parser.add_argument("--hw-gpt-bench", type=Path, help="folder of perplexity_s.pt and others")
     parser.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
     arguments = parser.parse_args(argv)
+    needed = [(arguments.lcbench, "model.onnx"), (arguments.hw_gpt_bench, "perplexity_s.pt")]
+    for given, file in needed:
+        if given is not None and not (given / file).is_file():
+            parser.error(f"{given} holds no {file}")
     torch.set_num_threads(1)
     quick, lcbench, folder = arguments.quick, arguments.lcbench, arguments.results
     standard = [name for name in tasks.STANDARD if lcbench or name not in tasks.LCBENCH]
     standard, own = (["kc1"], ["branches"]) if quick else (standard, synthetic.OWN)
     if lcbench is None:
         print("Without --lcbench, its three tasks and the pruning benchmark are left out.")
+    if arguments.hw_gpt_bench is None:
+        print("Without --hw-gpt-bench, the benchmark under a size limit is left out.")
 
     def runs(searcher: str, names: list[str]) -> list[list[dict[str, Any]]]:
-        dear = searcher == "GP"  # it costs forty times as much as the others
-        seeds = (1 if dear else 10) if names[0] in synthetic.TASKS else 10 if dear else 20
+        is_slow = searcher == "GP"  # it costs forty times as much as the others
+        seeds = (1 if is_slow else 10) if names[0] in synthetic.TASKS else 10 if is_slow else 20
         seeds = 1 if quick else 8 if searcher in searchers.VARIANTS else seeds
         jobs = [(searcher, name, s, 12 if quick else 100) for s in range(seeds) for name in names]
         measure = functools.partial(searchers.measure, lcbench)
@@ -56,6 +76,12 @@ def main(argv: list[str] | None = None) -> None:
         pruning.report(folder, lcbench, quick)
     if "cost" in arguments.parts:
         cost.report(folder, lcbench, quick)
+    if "size-limit" in arguments.parts and arguments.hw_gpt_bench is not None:
+        size_limit.report(folder, arguments.hw_gpt_bench, quick)
+    if "warm-start" in arguments.parts:
+        warm_start.report(folder, lcbench, standard, runs("auto", standard), quick)
+    if "ablation" in arguments.parts:
+        ablation.report(folder, ablation.Folders(lcbench, arguments.hw_gpt_bench), quick)
 
 
 if __name__ == "__main__":

@@ -14,8 +14,8 @@ from torch_cmawm import Search
 NAMES = [*tasks.HPOLIB, *tasks.HPOBENCH, *tasks.NAS_BENCH_201]  # LCBench has no noise
 
 
-def measure(searcher: str, name: str, seed: int, trials: int) -> Any:
-    task, random = tasks.load_task(name), np.random.default_rng([seed, 1])
+def measure(searcher: str, name: str, seed: int, trials: int, lcbench: Path | None = None) -> Any:
+    task, random = tasks.load_task(name, lcbench), np.random.default_rng([seed, 1])
     search = Search(task.space, seed=seed, noisy=searcher == "noisy")
     regrets, began = [], time.process_time()
     for _ in range(trials):

@@ -113,5 +113,6 @@ TASKS: dict[str, Callable[[], tuple[dict[str, Any], Loss]]] = {
     "wide-100": lambda: wide(100, 0.85),
 }
 OWN = list(TASKS)
-FAMILIES = [f"families-{index}" for index in range(24)]  # those from 100 on were tuned on
-TASKS |= {f"families-{i}": functools.partial(families, i) for i in (*range(24), *range(100, 160))}
+FAMILIES = [f"families-{index}" for index in range(24)]  # 24 to 59 and 100 to 159 were tuned on
+TASKS |= {f"families-{i}": functools.partial(families, i) for i in range(160)}
+TASKS |= {f"wide-{size}": functools.partial(wide, size, 0.88) for size in (5, 8, 20, 36, 60)}

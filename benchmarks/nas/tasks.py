@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
-from benchmarks.nas import synthetic
+from benchmarks.nas import peers, synthetic
 from torch_cmawm import Choice, Float, Int, Ordinal
+from torch_cmawm.space.tree import Tree
 
 HPOLIB = ["naval_propulsion", "parkinsons_telemonitoring", "protein_structure"]
 HPOLIB += ["slice_localization"]
@@ -21,7 +23,10 @@ NAS_BENCH_201 = ["cifar10", "cifar100", "imagenet"]
 LCBENCH = {"167168": (89.43, 44.11), "189873": (99.24, 0.68), "189906": (95.26, 51.88)}
 STANDARD = [*HPOLIB, *HPOBENCH, *NAS_BENCH_201, *LCBENCH]
 HELD_OUT = ["slice_localization", "kc1", "segment", "imagenet", "189906"]
+MORE_LCBENCH = ["167083", "167184", "167185", "167190", "167200", "167201"]  # for the ablation
+MORE_LCBENCH += ["168329", "168330", "168331", "168335", "168868", "168908"]
 EPOCHS = 52
+ADDED_NOISE = 0.05  # to a task named "...+noise": one run's deviation, on the scale of the regret
 
 
 @dataclass(frozen=True)
@@ -36,14 +41,18 @@ class Task:
         return float((np.mean(self.runs(params)) - self.optimum) / (self.median - self.optimum))
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=128)
 def load_task(name: str, lcbench: Path | None = None) -> Task:
     if name in synthetic.TASKS:
         space, loss = synthetic.TASKS[name]()
         noise = np.array([-1.0, 0.0, 1.0]) * synthetic.NOISE
         median = synthetic.median(space, loss)
         return Task(space, lambda params: loss(params) + noise * median, 0.0, median)
-    if name in LCBENCH:
+    if name.endswith("+noise"):
+        task = load_task(name.removesuffix("+noise"), lcbench)
+        noise = ndtri((np.arange(50) + 0.5) / 50) * ADDED_NOISE * (task.median - task.optimum)
+        return Task(task.space, lambda params: task.runs(params) + noise, task.optimum, task.median)
+    if name.isdigit():
         if lcbench is None:
             raise ValueError(f"task {name} needs --lcbench, the folder of the LCBench surrogate")
         return _lcbench(name, lcbench)
@@ -110,9 +119,27 @@ def _lcbench(name: str, folder: Path) -> Task:
     def losses(params: dict[str, Any], epochs: range) -> Any:
         return -model([[epoch, *(params[key] for key in space)] for epoch in epochs])[:, 1]
 
-    best, median = LCBENCH[name]
+    best, median = LCBENCH.get(name) or _best_and_median(space, model)
     last = functools.partial(losses, epochs=range(EPOCHS, EPOCHS + 1))
     return Task(space, last, -best, -median, functools.partial(losses, epochs=range(1, EPOCHS + 1)))
+
+
+def _best_and_median(space: dict[str, Any], model: Callable[[Any], Any]) -> tuple[float, float]:
+    """The accuracy's median over 2,000 uniform points, and its maximum after mutating the best."""
+    tree, random = Tree(space), np.random.default_rng(0)
+
+    def accuracies(units: Any) -> Any:
+        candidates = [peers.decode(tree, unit) for unit in units]
+        return model([[EPOCHS, *(params[key] for key in space)] for params in candidates])[:, 1]
+
+    units = random.random((2000, len(space)))
+    values = accuracies(units)
+    median = float(np.median(values))
+    for step in np.geomspace(0.4, 0.01, 15):
+        parents = units[random.choice(np.argsort(-values)[:20], 150)]
+        children = (parents + step * random.standard_normal(parents.shape)).clip(0, 1)
+        units, values = np.vstack([units, children]), np.append(values, accuracies(children))
+    return float(values.max()), median
 
 
 class Recorder:
