@@ -42,12 +42,12 @@ def test_a_trial_that_hangs_is_ended_with_all_that_it_started(where):
     assert "trial_timeout=1" in search.trials[1].error and is_gone(file)
 
 
-def spoiling(kind):
+def corrupting(kind):
     def objective(trial):
         import os  # whose module outlasts the trial
 
-        os.spoilt = getattr(os, "spoilt", False) or trial.number == 2
-        if os.spoilt:
+        os.corrupted = getattr(os, "corrupted", False) or trial.number == 2
+        if os.corrupted:
             raise kind(f"the device is lost at {id(trial):#x}")
         return trial.params["x"]
 
@@ -55,25 +55,25 @@ def spoiling(kind):
 
 
 @pytest.mark.parametrize("kind", [RuntimeError, ValueError])
-def test_a_spoilt_worker_is_replaced(kind):
-    (search := Search(SPACE)).run(spoiling(kind), 12, trial_timeout=60)
+def test_a_corrupted_worker_is_replaced(kind):
+    (search := Search(SPACE)).run(corrupting(kind), 12, trial_timeout=60)
     assert states(search).count("failed") == 1
 
 
-def test_a_spoilt_process_of_an_executor_is_passed_by():
+def test_a_corrupted_process_of_an_executor_is_passed_by():
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:
-        (search := Search(SPACE)).run(spoiling(RuntimeError), 7, executor=executor)
+        (search := Search(SPACE)).run(corrupting(RuntimeError), 7, executor=executor)
     assert [trial.number for trial in search.trials if trial.state != "complete"] == [2]
 
 
 @pytest.mark.parametrize("total", [7, 40])
-def test_a_spoilt_search_stops_and_its_trials_do_not_count(total, monkeypatch):
-    monkeypatch.setattr(os, "spoilt", False, raising=False)
-    with pytest.raises(RuntimeError, match=r"this process is spoilt.*device is lost"):
-        Search(SPACE, directory="run").run(spoiling(RuntimeError), total)
+def test_a_corrupted_search_stops_and_its_trials_do_not_count(total, monkeypatch):
+    monkeypatch.setattr(os, "corrupted", False, raising=False)
+    with pytest.raises(RuntimeError, match=r"this process is corrupted.*device is lost"):
+        Search(SPACE, directory="run").run(corrupting(RuntimeError), total)
     assert states(load("run"))[:4] == ["complete", "complete", "failed", "running"]
-    os.spoilt = False
-    (search := Search(SPACE, directory="run")).run(spoiling(RuntimeError), total)
+    os.corrupted = False
+    (search := Search(SPACE, directory="run")).run(corrupting(RuntimeError), total)
     assert states(search).count("complete") == total - 1
 
 

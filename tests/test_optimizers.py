@@ -209,12 +209,12 @@ def test_endless_tiny_gains_towards_zero_count_as_converged(kind):
 @both
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
 def test_a_run_of_a_batch_is_not_disturbed_by_the_others(kind, covariance):
-    def spoilt(x):
+    def corrupted(x):
         return torch.stack([loss(x[0]), loss(x[1]) * math.nan, -loss(x[2])])
 
     calm, stormy = (
         drive(kind(mixed([3]), batched=True, seed=0, covariance=covariance), objective, 80)
-        for objective in (loss, spoilt)
+        for objective in (loss, corrupted)
     )
     assert torch.equal(calm[0], stormy[0]) and not torch.equal(calm[0], calm[1])
 

@@ -118,9 +118,9 @@ def test_options_may_hold_ranges():
 
 
 def test_no_room_of_the_search_imports_another():
-    rooms = {"deciding", "storing", "running"}
-    for room in (*rooms, "records"):
+    layers = {"deciding", "storing", "running"}
+    for layer in (*layers, "records"):
         code = "".join(
-            f.read_text("utf-8") for f in (ROOT / "torch_cmawm/search" / room).rglob("*.py")
+            f.read_text("utf-8") for f in (ROOT / "torch_cmawm/search" / layer).rglob("*.py")
         )
-        assert set(re.findall(r"from torch_cmawm\.search\.(\w+)", code)) == {room, "records"}
+        assert set(re.findall(r"from torch_cmawm\.search\.(\w+)", code)) == {layer, "records"}

@@ -65,8 +65,8 @@ def evaluations(problem: Problem, optimizer: Any, target: float = TARGET) -> Cou
     at 10^4 N, or 1,000 N for ours on discrete problems; or at five times what the median run
     needed, if that is over 500 N.
     """
-    dear = hasattr(optimizer, "_engine") and not problem.continuous
-    budget = problem.n * (1000 if dear else 10**4)
+    is_expensive = hasattr(optimizer, "_engine") and not problem.continuous
+    budget = problem.n * (1000 if is_expensive else 10**4)
     needed = torch.zeros(problem.runs, dtype=torch.int64)
     running = torch.ones(problem.runs, dtype=torch.bool)
     used, generation, check = 0, 0, 50
@@ -76,7 +76,9 @@ def evaluations(problem: Problem, optimizer: Any, target: float = TARGET) -> Cou
         solved = running & (losses.amin(-1) < target)
         needed.masked_fill_(solved, used)
         running &= ~solved
-        if generation == check:  # a decomposition for every run is dear, so at growing intervals
+        if (
+            generation == check
+        ):  # a decomposition for every run is expensive, so at growing intervals
             check += math.ceil(check / 10)
             if hasattr(optimizer, "_engine"):
                 running &= ~collapsed(optimizer)

@@ -24,9 +24,9 @@ _READS_BETWEEN_CHECKS, _WINDOWS_BETWEEN_CHECKS = 4, 2  # whichever is longer
 
 
 class Restarts:
-    """Runs from afar, with a population that doubles, take turns with small runs, as in
-    BIPOP. "auto" begins with a (1+1) run, which is all that an easy
-    function needs, and lets one finish each run whose discrete values have settled."""
+    """Restarts alternate between a large population, doubled each time, and a small one, as in
+    BIPOP-CMA-ES. "auto" begins with a (1+1) run, which is all that an easy function needs, and
+    lets the (1+1) finish each run whose discrete values have settled."""
 
     def __init__(
         self, evaluations: Evaluations, kind: type[Engine], generator: torch.Generator

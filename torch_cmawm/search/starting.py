@@ -62,7 +62,9 @@ def _best_first(earlier: Earlier) -> list[Trial]:
     def rank(trial: Trial) -> float:
         goal = trial.attempt.assignment.goal
         assert trial.value is not None
-        return ranking_loss(goal.loss(trial.value), goal.loads(trial.metrics), goal.ceilings)
+        return ranking_loss(
+            goal.loss(trial.value), goal.constraints(trial.metrics), goal.upper_bounds
+        )
 
     front = earlier.front
     spread = [front[0], front[-1], front[len(front) // 2]] if front else []

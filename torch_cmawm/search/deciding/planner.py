@@ -238,12 +238,12 @@ class Planner:
             history, number, loss = self._history, record.number, record.loss
             if self._goal.several and math.isfinite(loss):  # each advance beats all before it
                 loss = -1.0 - number if self._advances_the_front(number) else 1.0
-            loss = ranking_loss(loss, history.constraints[number].tolist(), self._goal.ceilings)
+            loss = ranking_loss(loss, history.constraints[number].tolist(), self._goal.upper_bounds)
             with small_tensors():
                 self._algorithm.tell(number, history.points[number], float(loss), share)
 
     def _rebuild_history(self) -> None:
-        self._history = History(self._layout, len(self._goal.modes) - 1, self._goal.ceilings)
+        self._history = History(self._layout, len(self._goal.modes) - 1, self._goal.upper_bounds)
         self._courses = {}
         for record in self.records:
             self._note(record)
@@ -253,5 +253,5 @@ class Planner:
         if record.loss is not None:
             outcome, goal = record.outcome, self._goal
             known = {n: v for n, v in outcome.metrics.items() if math.isfinite(v)}
-            metrics = goal.costs(known), goal.loads(known)
+            metrics = goal.costs(known), goal.constraints(known)
             self._history.score(record.number, record.loss, outcome.state == "pruned", *metrics)

@@ -160,7 +160,7 @@ class Evaluations:
         value = self._value(index, metrics)
         metrics = {**metrics, goal.first: value} if goal.first else metrics
         missing = sum(not math.isfinite(metrics.get(name, math.nan)) for name in goal.metrics)
-        scores = (*goal.losses(value, metrics), *goal.loads(metrics))
+        scores = (*goal.losses(value, metrics), *goal.constraints(metrics))
         finite = (score if math.isfinite(score) else math.inf for score in scores)
         is_over = bool(goal.broken_limits(metrics))
         return not math.isfinite(value), missing, is_over, *finite, index

@@ -69,9 +69,9 @@ class Goal:
 
     def loosens(self, other: "Goal") -> bool:
         """Whether all that is within the other's limits is within these."""
-        theirs = dict(zip((limit[:2] for limit in other.limits), other.ceilings, strict=True))
-        pairs = zip(self.limits, self.ceilings, strict=True)
-        return all(theirs.get(limit[:2], math.inf) <= ceiling for limit, ceiling in pairs)
+        theirs = dict(zip((limit[:2] for limit in other.limits), other.upper_bounds, strict=True))
+        pairs = zip(self.limits, self.upper_bounds, strict=True)
+        return all(theirs.get(limit[:2], math.inf) <= bound for limit, bound in pairs)
 
     @property
     def first(self) -> str | None:
@@ -113,22 +113,22 @@ class Goal:
     def losses(self, value: float | None, metrics: Metrics) -> Losses:
         return (math.inf if value is None else self.loss(value), *self.costs(metrics))
 
-    def loads(self, metrics: Metrics) -> Losses:
-        """For each limit, what must not exceed its entry of `ceilings`; NaN where unknown."""
+    def constraints(self, metrics: Metrics) -> Losses:
+        """For each limit, what must not exceed its entry of `upper_bounds`; NaN where unknown."""
         return tuple(limit.oriented(metrics.get(limit.metric, math.nan)) for limit in self.limits)
 
     @property
-    def ceilings(self) -> Losses:
+    def upper_bounds(self) -> Losses:
         return tuple(limit.oriented(limit.bound) for limit in self.limits)
 
     def within_limits(self, metrics: Metrics) -> bool:
-        pairs = zip(self.loads(metrics), self.ceilings, strict=True)
-        return all(load <= ceiling for load, ceiling in pairs)
+        pairs = zip(self.constraints(metrics), self.upper_bounds, strict=True)
+        return all(value <= bound for value, bound in pairs)
 
     def broken_limits(self, metrics: Metrics) -> list[Limit]:
         """Unlike `within_limits`, it gives an unknown metric the benefit of the doubt."""
-        triples = zip(self.limits, self.loads(metrics), self.ceilings, strict=True)
-        return [limit for limit, load, ceiling in triples if load > ceiling]
+        triples = zip(self.limits, self.constraints(metrics), self.upper_bounds, strict=True)
+        return [limit for limit, value, bound in triples if value > bound]
 
 
 def beats(first: Losses, second: Losses) -> bool:
@@ -149,10 +149,10 @@ def joined(front: Mapping[int, Losses], number: int, losses: Losses) -> dict[int
     return {n: other for other, n in sorted([*staying, (losses, number)])}
 
 
-def ranking_loss(loss: float, loads: Sequence[float], ceilings: Sequence[float]) -> float:
+def ranking_loss(loss: float, constraints: Sequence[float], upper_bounds: Sequence[float]) -> float:
     """One number that puts trials in order: by loss within the limits, by excess beyond them."""
-    pairs = zip(loads, ceilings, strict=True)
-    excess = sum((load - top) / (abs(top) or 1) for load, top in pairs if load > top)
+    pairs = zip(constraints, upper_bounds, strict=True)
+    excess = sum((value - top) / (abs(top) or 1) for value, top in pairs if value > top)
     return 1e290 * (750 + math.log(min(excess, 1e300))) if excess else loss
 
 

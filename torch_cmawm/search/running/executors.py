@@ -50,9 +50,9 @@ class BorrowedWorkers:
 
 
 class _Health:
-    """Of an executor's process, which we cannot replace. Once spoilt, it runs trials in a child."""
+    """We cannot replace an executor's process. Once corrupted, it runs trials in a child."""
 
-    is_spoilt = False
+    is_corrupted = False
     suspicion = Suspicion()
 
 
@@ -67,15 +67,15 @@ def _execute(objective: Parcel, parcel: Parcel, origin: tuple[str, int]) -> Outc
         multiprocessing.current_process().daemon = False
         pass_on_the_scripts_classes()
     is_timed = trial.attempt.assignment.timeout is not None
-    if _Health.is_spoilt or (is_timed and not isinstance(objective.content, Command)):
+    if _Health.is_corrupted or (is_timed and not isinstance(objective.content, Command)):
         return _in_a_child(objective, trial)
     outcome, _ = execute_guarded(objective, trial)
     if not is_remote or isinstance(objective.content, Command):
         return outcome
-    _Health.is_spoilt |= outcome.failure is Failure.DEVICE_LOST
+    _Health.is_corrupted |= outcome.failure is Failure.DEVICE_LOST
     if _Health.suspicion.calls_for_another_run(outcome):
         _Health.suspicion.note_the_other_run(outcome := _in_a_child(objective, trial))
-        _Health.is_spoilt |= outcome.failure is None
+        _Health.is_corrupted |= outcome.failure is None
     return outcome
 
 

@@ -17,7 +17,7 @@ _STREAK, _STREAK_AT_THE_END = 6, 3
 _MOST_CONTROLS = 25
 
 
-class Spoilt(RuntimeError):
+class CorruptedWorker(RuntimeError):
     """No candidate trains any more. The trials `innocent` failed only for that reason."""
 
     def __init__(self, text: str, innocent: Sequence[int] = ()) -> None:
@@ -54,7 +54,7 @@ class Suspicion:
 
 
 class FailureWatch:
-    """Only an experiment can tell a spoilt process from a run of bad candidates. So after a
+    """Only an experiment can tell a corrupted process from a run of bad candidates. So after a
     streak of like failures a *control* is run: a candidate that has already succeeded."""
 
     def __init__(self, goal: Goal, trials: Sequence[Trial], runs_here: bool) -> None:
@@ -77,7 +77,7 @@ class FailureWatch:
         if outcome.failure is not Failure.TIMED_OUT:  # each of those had a fresh process
             self._streak.append((number, outcome))
         if outcome.failure is Failure.DEVICE_LOST and self._runs_here:
-            raise Spoilt(
+            raise CorruptedWorker(
                 f"trial {number} left the GPU unusable for this process: {outcome.cause}. Run "
                 "the search again to go on; with trial_timeout or workers, trials run in "
                 "processes that are replaced"
@@ -124,8 +124,8 @@ class FailureWatch:
             return
         # The first of them may be what did the harm, and would do it again.
         (first, _), *innocent = self._streak
-        where = "this process is spoilt" if self._runs_here else "the workers are spoilt"
-        raise Spoilt(
+        where = "this process is corrupted" if self._runs_here else "the workers are corrupted"
+        raise CorruptedWorker(
             f"every trial since trial {first} has failed, and so does the candidate of trial "
             f"{number}, which succeeded before: {where}, or the code or data have changed. "
             f"{len(innocent)} of them do not count, and are trained again when the search is run "

@@ -92,7 +92,7 @@ class WorkerProcess:
 
 def execute_guarded(objective: Parcel, trial: Trial) -> tuple[Outcome, bool]:
     """As `execute`; but an exit ends only this trial, and not the search in another process.
-    Also says whether this process may have been spoilt."""
+    Also says whether this process may have been corrupted."""
     lasting = []
     keep_a_pulse(trial.attempt)
 

@@ -14,7 +14,7 @@ from torch_cmawm.search.records.trial import Trial, log_of
 from torch_cmawm.search.running.budget import Budget
 from torch_cmawm.search.running.command.objective import Command
 from torch_cmawm.search.running.execution import Objective
-from torch_cmawm.search.running.failures import FailureWatch, Spoilt
+from torch_cmawm.search.running.failures import CorruptedWorker, FailureWatch
 from torch_cmawm.search.running.mistakes import equal_scores
 from torch_cmawm.search.running.progress import Progress, short_path
 from torch_cmawm.search.running.pulse import remove_pulse
@@ -79,7 +79,7 @@ class Runner:
                     self._close(workers)
             self._watch.at_the_end()
             self._look_for_equal_scores(is_ending=True)
-        except Spoilt as error:
+        except CorruptedWorker as error:
             self._source.forgive(error.innocent)
             raise RuntimeError(str(error)) from None
         finally:
