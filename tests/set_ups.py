@@ -340,6 +340,59 @@ class Annealed(Model):
         return self.net(x)
 
 
+class Calibrated(Model):
+    """After the last step it fits an array, logs the score that this gives, and anneals a scale."""
+
+    def forward(self, x):
+        shift = torch.as_tensor(getattr(self, "shift", 0.0), dtype=x.dtype)
+        return self.net(x) * getattr(self, "scale", 1.0) + shift
+
+    def on_validation_epoch_start(self):
+        self.errors = []
+
+    def validation_step(self, batch, index):
+        self.errors.append(batch[1] - self(batch[0]).mean(1))
+
+    def on_validation_epoch_end(self):
+        errors, self.errors = torch.cat(self.errors), []
+        self.shift = getattr(self, "shift", 0.0) + errors.mean(0).numpy()
+        self.log_score((errors - errors.mean()).square().mean())
+        self.scale = np.float64(0.9) ** (self.current_epoch + 1)
+
+
+class Cropping(Model):
+    """The step shortens its inputs with a layer, and only then calls `forward`."""
+
+    def __init__(self, lr, row):
+        super().__init__(lr, row)
+        self.crop = nn.AdaptiveAvgPool2d((1, 4))
+
+    def loss(self, batch):
+        return mse_loss(self(self.crop(batch[0])).mean(1), batch[1])
+
+
+class Bypassing(Model):
+    def loss(self, batch):
+        return mse_loss(self.net(batch[0][:, :2]).mean(1), batch[1])
+
+
+class Chunking(Model):
+    def loss(self, batch):
+        return mse_loss(sum(self(batch[0][:, step]) for step in range(3)) / 3, batch[1])
+
+
+class Filtering(Model):
+    """It saves only what it trains."""
+
+    def __init__(self, lr, row):
+        super().__init__(lr, row)
+        self.strict_loading = False
+        self.net[0].requires_grad_(False)
+
+    def state_dict(self, **options):
+        return {n: t for n, t in super().state_dict(**options).items() if "net.0" not in n}
+
+
 class Repeating(Model):
     def forward(self, x, times=1):
         return sum(self.net(x) for _ in range(times)) / times
@@ -444,6 +497,8 @@ TABLE = {
     # State that no `state_dict` holds
     "undeclared state": Row(Counting),
     "annealed attributes": Row(Annealed, flops=2 * FLOPS),
+    "calibrated after the last step": Row(Calibrated),
+    "a filtered state_dict": Row(Filtering),
     "a hook on a gradient": Row(Masking, resumes=False),
     "a global counter": Row(CountingGlobally, resumes=False),
     "an iterator": Row(Cycling, resumes=False),
@@ -454,6 +509,9 @@ TABLE = {
     "reloaded data": Row(trainer=lambda L: {"reload_dataloaders_every_n_epochs": 1}, resumes=False),
     # Kinds of batch
     "more arguments for forward": Row(Repeating, flops=3 * FLOPS),
+    "cropped by a layer": Row(Cropping, flops=FLOPS // LENGTH),
+    "cropped, past forward": Row(Bypassing, flops=2 * FLOPS // LENGTH),
+    "several calls of forward": Row(Chunking, flops=3 * FLOPS // LENGTH),
     "a stream": Row(data=Streamed),
     "a dict": Row(
         collate=lambda samples: dict(zip("xy", default_collate(samples), strict=True)),

@@ -31,7 +31,7 @@ def test_each_has_its_arguments_and_an_example(package, name):
         arguments = inspect.signature(
             thing.__init__ if inspect.isclass(thing) else thing
         ).parameters
-        listed = re.split("Args:|Attributes:", text)[-1] if arguments else ""
+        listed = re.split("Args:|Attributes:", text, maxsplit=1)[-1] if arguments else ""
         assert [n for n in arguments if not re.search(rf" {n}[:,]", listed)] in ([], ["self"])
 
 

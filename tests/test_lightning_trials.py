@@ -10,7 +10,9 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import MLFlowLogger, TensorBoardLogger
+from sklearn.dummy import DummyRegressor
 from torch import nn
+from torchmetrics import MeanMetric
 
 from tests import scripts, set_ups
 from tests.test_command import as_in_a_project  # noqa: F401
@@ -146,6 +148,80 @@ def test_what_a_new_model_or_fit_inherits_is_named(shared, recwarn):
     named = [str(w.message).split()[2] for w in recwarn if "trials share" in str(w.message)]
     places = {"memory": ["model.net.0.weight,"], "generator": ["train_dataloader.generator,"]}
     assert named == places.get(shared, [])
+
+
+def test_a_shared_metric_is_named_though_the_sanity_check_changes_it():
+    class Accumulating(Net):
+        def validation_step(self, batch, index):
+            self.mean.update(self.offset)
+            self.log("score", self.mean.compute())
+
+    def with_the_metric(params):
+        model = Accumulating(**params)
+        model.mean = mean
+        return model
+
+    mean = MeanMetric()
+    with pytest.warns(UserWarning, match=r"trials share model\.mean"):
+        Search(SPACE, start=START).run(ours(with_the_metric), 2)
+
+
+class Splitting(L.LightningDataModule):
+    """`number` picks the batch size. Half of the labels are ones, in every split."""
+
+    def __init__(self, number, kind):
+        super().__init__()
+        self.number, self.kind = number, kind
+
+    def train_dataloader(self):
+        return torch.utils.data.DataLoader(set_ups.SAMPLES[:4], 4)
+
+    def val_dataloader(self):
+        is_split = self.kind == "a random split"
+        chosen = (torch.randperm(20) if is_split else torch.arange(20))[:10]
+        labels = (torch.randperm(10) if is_split else torch.arange(10))[:, None] % 2.0
+        inputs = set_ups.X[chosen] * (1 + self.number * (self.kind == "searched scaling"))
+        options = {self.kind: True} if self.kind in ("shuffle", "drop_last") else {}
+        samples = torch.utils.data.TensorDataset(inputs, labels)
+        return torch.utils.data.DataLoader(samples, 3 + self.number, **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*sampler has shuffling")
+@pytest.mark.parametrize(
+    "kind", ["a random split", "drop_last", "limit_val_batches", "shuffle", "searched scaling"]
+)
+def test_trials_that_are_validated_on_different_data_get_a_warning(kind, recwarn):
+    objective = LightningObjective(
+        lambda params: set_ups.Row().build(L, 0.1),
+        lambda params: Splitting(int(params["offset"]), kind),
+        monitor="loss",
+        trainer={"max_epochs": 1, **({kind: 2} if kind == "limit_val_batches" else {})},
+    )
+    (search := Search(SPACE, start=START, seed=0)).run(objective, 2)
+    assert [trial.state for trial in search.trials] == ["complete"] * 2
+    is_unfair = kind not in ("shuffle", "searched scaling")
+    assert sum("validated on different data" in str(w.message) for w in recwarn) == is_unfair
+
+
+def test_an_attribute_that_cannot_be_kept_is_named_when_the_model_is_loaded():
+    class Probing(Net):
+        def on_validation_epoch_start(self):
+            self.probe = DummyRegressor().fit([[0]], [float(self.clock)])
+            self.hparams.temperature = float(self.clock)
+
+    (search := Search(SPACE)).run(objective := ours(lambda params: Probing()), 1)
+    with pytest.warns(UserWarning, match=r"training changed model\.probe, which"):
+        assert objective.load_best(search).hparams.temperature == 2
+
+
+def test_weights_that_may_be_packed_are_named():
+    def quantised(params):
+        model = Net()
+        model.layer.register_buffer("qweight", torch.ones(2, 2, dtype=torch.int32))
+        return model
+
+    with pytest.warns(UserWarning, match=r"layer\.qweight holds integers"):
+        one_trial(ours(quantised), limits={"parameters": {"max": 99}})
 
 
 def test_a_shared_callback_keeps_its_record_and_what_the_function_sets():

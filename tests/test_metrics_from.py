@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_cmawm import Choice, Command, Float, Search
+from torch_cmawm.search.records.errors import Misconfigured
 from torch_cmawm.search.running.command.reading.files import Files
 from torch_cmawm.search.running.command.reading.printed import ByName, Printed
 from torch_cmawm.search.running.command.reading.screen import Screen
@@ -128,6 +129,45 @@ def test_progress_bars_wherever_a_write_ends(name, cuts):
 def test_a_name_that_two_kinds_of_line_have_is_named():
     with pytest.warns(UserWarning, match="two kinds of line.*Train Epoch.*Test set"):
         printing("Train Epoch: 1 Loss: 0.1\nTest set: Average loss: 0.4\n", monitor="loss")
+
+
+@pytest.mark.parametrize(
+    ("text", "accuracy", "warns"),
+    [
+        ("val loss:0.5 acc:70 | test loss:1.0 acc:50", 70, True),
+        ("train loss:0.1 acc:90 | val loss:0.5 acc:70", 70, True),
+        ("train: acc 90\nval loss 0.5 acc 70\ntest: acc 50", 70, False),
+        ("epoch 1 test: acc 50\nepoch 1 val_loss 0.5\nepoch 1 held out: acc 70", 70, True),
+    ],
+)
+def test_another_metric_that_is_printed_twice(text, accuracy, warns, recwarn):
+    assert printing(text, limits={"acc": {"min": 1}}).metrics["acc"] == accuracy
+    assert sum("acc is read from two kinds" in str(each.message) for each in recwarn) == warns
+
+
+@pytest.mark.parametrize(("second", "count"), [("Validating", 1), ("Epoch 2", 0)])
+def test_like_lines_under_two_headings_are_named(second, count):
+    said, parts = [], ["Training\n-----\n", "Loss: 0.1\n", f"{second}\nLoss: 0.4\n"]
+    assert len(rows(*parts, names=["loss"], warn=said.append)) == 2
+    assert len(said) == count and all("'Training / Loss: N'" in text for text in said)
+
+
+def test_a_pattern_that_stops_inside_a_number_reads_all_of_it():
+    source = {"pattern": "error: (?P<hr_10>[0-9.]+)"}
+    assert printing("error: 0.5\nerror: 5e-06.\n", source, "HR@10", mode="min").value == 5e-06
+
+
+@pytest.mark.parametrize(
+    ("text", "monitor", "advice"),
+    [
+        ("loss_val: 1.5 acc_val: 0.7\nTest results: accuracy= 0.6", "val_acc", "monitor: acc_val"),
+        ("train loss 2.5\nvalid (HR@10: 0.8)", "valid HR@10", r"valid \(HR.*<valid_hr_10>"),
+        ("Valid MRR at step 30: 0.119", "valid_mrr", "at step 30.*pattern"),
+    ],
+)
+def test_advice_points_to_the_validation_line(text, monitor, advice):
+    with pytest.raises(Misconfigured, match=advice):
+        printing(text, monitor=monitor, mode="max")
 
 
 @pytest.mark.parametrize("filler", ["a line of no interest\n", "no line ends, ", "bar 1/2\r"])

@@ -70,3 +70,11 @@ def test_a_check_that_rejects_nothing_changes_nothing_and_a_repair_resumes_exact
         (parts := Search(SPACE, seed=0, feasible=fits, directory="run")).run(loss, total)
     (whole := Search(SPACE, seed=0, feasible=fits)).run(loss, 13)
     assert record(parts) == record(whole)
+
+
+def test_a_search_goes_on_from_its_start_where_no_random_candidate_is_feasible():
+    space = {"widths": [Int(8, 512, step=8) for _ in range(8)], "lr": Float(0, 1)}
+    start = [{"widths": [48] * 8, "lr": 0.5}]
+    search = Search(space, seed=0, start=start, feasible=lambda p: sum(p["widths"]) <= 400)
+    search.run(lambda trial: trial.params["widths"][0], 8)
+    assert len({tuple(trial.params["widths"]) for trial in search.trials}) > 4

@@ -197,3 +197,47 @@ def test_costs_on_a_gpu_are_those_on_the_host_and_each_timing_waits(emulator):
     small = shrink(model, batches, flops=0.5, trials=2)
     loaded = load_shrunk(perceptron()[0].to(emulator.device), small.cpu().state_dict())
     assert loaded[0].weight.device == emulator.device and same_state(loaded.cpu(), small)
+
+
+class TwoHeads(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = (
+            nn.Sequential(nn.Linear(4, 16), nn.BatchNorm1d(16), nn.ReLU(), nn.Linear(16, 2))
+            for _ in range(2)
+        )
+        self.other = self.second
+
+    def forward(self, x):
+        return self.first(x), self.other(x)
+
+
+def test_a_model_whose_copy_would_run_the_original_is_refused():
+    model, batches = TwoHeads(), [torch.randn(32, 4)]
+    with pytest.raises(ValueError, match=r"the original's first\.0\.weight"):
+        Shrinker(model, batches, lambda _, batch: model(batch))
+    del model.other
+    model.other = lambda x: model.second(x)
+    with pytest.raises(ValueError, match=r"the original's second\.0\.weight.*lambda"):
+        Shrinker(model, batches)
+    assert model.training and model.second[1].num_batches_tracked == 0
+
+
+def test_a_head_that_forward_leaves_out_is_named():
+    with pytest.warns(UserWarning, match=r"units of second\.0 do not affect"):
+        Shrinker(TwoHeads(), [torch.randn(32, 4)], lambda model, batch: model(batch)[0])
+
+
+@pytest.mark.filterwarnings("error::UserWarning:torch_cmawm")
+def test_a_directory_whose_scores_no_longer_hold_gets_a_warning():
+    model, batches = TwoHeads(), [torch.randn(32, 4)]
+    options = {"flops": 0.5, "trials": 2, "directory": "run"}
+    for _ in range(2):
+        shrink(model, batches, **options)
+    with pytest.warns(UserWarning, match="the best stored trial scored"):
+        shrink(model, [2 * batches[0]], **options)
+
+
+def test_a_score_that_is_never_a_number_is_an_error():
+    with pytest.raises(RuntimeError, match="no candidate could be scored"):
+        shrink(TwoHeads(), [torch.randn(32, 4)], flops=0.5, trials=2, score=lambda _: torch.nan)

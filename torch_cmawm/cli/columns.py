@@ -63,4 +63,8 @@ def seconds(trial: Trial) -> float | None:
 def last_words(error: str) -> str:
     """The line that names the cause: a traceback ends with it, and our own errors begin with it."""
     lines = error.strip().splitlines() or [""]
-    return lines[-1] if "Traceback" in lines[0] else lines[0]
+    if "Traceback" not in lines[0]:
+        return lines[0]
+    frames = [index for index, line in enumerate(lines) if line.startswith('  File "')]
+    after = lines[frames[-1] :] if frames else []  # a message may have several lines
+    return next((line for line in after if line[:1].strip()), lines[-1])

@@ -100,7 +100,7 @@ def _print_what_is_next(stored: StoredSearch) -> None:
     elif log_of(best.attempt.assignment):
         print(f"Its log and files are in {trial_folder(directory, best.number)}")
     if stored.goal.several:
-        print(f"The {len(stored.front)} trials of the front are in {directory / 'front'}")
+        print(f"The trials of the front ({len(stored.front)}) are in {directory / 'front'}")
     if (script := directory / "best.sh").exists():
         print(f"To train it again:  sh {shlex.quote(str(script))}")
     print(f"To see all trials:  torch-cmawm report {shlex.quote(str(directory))}")

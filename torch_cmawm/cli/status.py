@@ -96,7 +96,8 @@ def _print_what_fits(table: list[tuple[str, list[Any]]]) -> None:
 def print_summary(search: StoredSearch) -> None:
     trials, best = search.trials, search.best
     counts = Counter(trial.state for trial in trials)
-    print(f"{len(trials)} trials" + "".join(f", {n} {state}" for state, n in counts.items()))
+    total = f"{len(trials)} trial{'s' * (len(trials) != 1)}"
+    print(total + "".join(f", {n} {state}" for state, n in counts.items()))
     lines = [f"Limit: {_show(str(limit))}" for limit in search.goal.limits]
     if best is not None:
         lines.append(

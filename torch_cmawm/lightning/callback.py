@@ -77,6 +77,18 @@ class CandidateCallback(Scoring, Callback):
         while self._loggers:
             runs.end(self._loggers.pop(), self._open_run)
 
+    def on_validation_batch_start(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: object,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        super().on_validation_batch_start(trainer, pl_module, batch, batch_idx, dataloader_idx)
+        if self._fit is not None and trainer.sanity_checking and batch_idx == dataloader_idx == 0:
+            leftovers.check_the_model(pl_module, self._attempt)
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit is not None and self._attempt.script is None:  # a command has no earlier trial
             self._check = leftovers.LeftoverCheck(trainer, pl_module, self._attempt)

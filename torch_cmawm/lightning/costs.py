@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from torch.nn.parameter import is_lazy
 
+from torch_cmawm.measuring.parameters import doubt_about_packing
 from torch_cmawm.search.records.attempt import Attempt
 from torch_cmawm.search.records.goal import COSTS
 
@@ -30,6 +31,8 @@ class Costs:
         names = [name for name in attempt.goal.metrics if name in COSTS and name not in known]
         if not names:
             return {}
+        if "parameters" in names and (doubt := doubt_about_packing(module)):
+            attempt.warn(doubt)
         timed = [name for name in names if name == "latency_ms"]
         counted = {*names, *(["flops"] if timed else [])} - {*timed}
         found = self._measure(trainer, module, batch, counted, warns="flops" in names)

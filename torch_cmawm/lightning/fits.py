@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from torch_cmawm.lightning import attributes, internals
+from torch_cmawm.lightning import internals
+from torch_cmawm.lightning.attributes import ScoredAttributes
 from torch_cmawm.lightning.costs import Costs
 from torch_cmawm.lightning.exporting import Exporter
 from torch_cmawm.lightning.metrics import Logged, NewMetrics, as_numbers
+from torch_cmawm.lightning.samples import SampleSums
 from torch_cmawm.lightning.weights import ScoredWeights, State
 from torch_cmawm.measuring.snapshots import checksum
 from torch_cmawm.search.records import events
@@ -56,8 +59,8 @@ class Fit:
         self._batch: object = None  # the first of a validation, to measure with
         self._has_looked_at_costs = self._scores_in_validation = False
         self.missed: list[str] | None = None  # what a validation logged in place of the monitor
-        self._first_attributes = attributes.attributes_of(module)
-        self._scored_attributes: attributes.Attributes | None = {}  # read as a validation begins
+        self._attributes, self._watching = ScoredAttributes(module), ExitStack()
+        self._sums: SampleSums | None = None  # during the trial's first validation
         self._initial = self._checksums(dict(module.named_parameters()))
         attempt.record(
             events.FitBegan(attempt.trained_checksums.isdisjoint(self._initial.values()))
@@ -70,8 +73,9 @@ class Fit:
     def note_batch(self, batch: object, loader: int) -> None:
         if self._batch is None:
             self._batch = batch
-        if self._scored_attributes is None:
-            self._scored_attributes = attributes.attributes_of(self._module)
+        self._attributes.before_batch()
+        if self._sums is not None:
+            self._sums.add(batch, loader)
         if self._weights is not None:
             self._weights.before_batch(loader)
 
@@ -96,12 +100,19 @@ class Fit:
 
     def begin_validation(self) -> None:
         self.close_evaluation()
-        self._trained, self._scored_attributes = self._new.take(self._trainer), None
+        self._trained = self._new.take(self._trainer)
+        self._attributes.begin_validation()
+        self._sums = SampleSums() if self._attempt.validation is None else None
         self._weights = ScoredWeights(self._trainer, self._module, self._attempt.warn)
 
     def before_validation_epoch_end(self) -> None:
         if self._weights is not None:
+            self._watching.enter_context(internals.before_logging(self._trainer, self._see_logged))
             self._weights.before_epoch_end()
+
+    def _see_logged(self, name: str) -> None:
+        if name == self._score_name([name]):
+            self._attributes.note_the_score()
 
     def end_validation(self) -> None:
         trainer, attempt = self._trainer, self._attempt
@@ -109,6 +120,7 @@ class Fit:
             return
         batch, self._weights, self._batch = self._batch, None, None
         weights.stop_watching()
+        self._watching.close()
         validated = self._new.take(trainer)
         has_the_score = self._has_the_score(validated)
         if attempt.is_pruned or attempt.is_declined:  # min_epochs or another fit held the stop back
@@ -124,7 +136,10 @@ class Fit:
         costs = self._costs.of(trainer, self._module, batch, logged) if self._is_scored else {}
         progress: State = {"epoch": trainer.current_epoch, "global_step": trainer.global_step}
         state = weights.finished(self._score_name(validated))
-        attributes.note_changes(state, self._first_attributes, self._scored_attributes or {})
+        self._attributes.add_to(state)
+        if self._sums is not None and self._is_scored:
+            attempt.record(events.Validated(self._sums.totals()))
+        self._sums = None
         self._open = _Open(validated, self._trained, _share_done(trainer), progress, (state, costs))
         if has_the_score:
             self._report(self._open, {**self._trained, **validated})
@@ -214,6 +229,7 @@ class Fit:
             self._exporter.finish(self._trainer)
 
     def let_go(self) -> None:
+        self._watching.close()
         if self._weights is not None:
             self._weights.stop_watching()
         if self._exporter is not None:

@@ -27,9 +27,12 @@ PASSING_PARTS_INSIDE = (
     *("_DataFetcher", "_ModeIterator", "_ResultCollection", "_SignalConnector"),
     *("LightningOptimizer", "WarningCache", "AbstractFileSystem", "CheckpointIO"),
 )
-# Attributes that hold a clock's reading, an `id` or a global count, which another process has anew.
 # A module's plain attributes that the loops set, and that say nothing about what it computes.
-OF_THE_LOOPS = ("training", "_current_fx_name", "_metric_attributes", "_param_requires_grad_state")
+OF_THE_LOOPS = (
+    *("_current_fx_name", "_metric_attributes", "_param_requires_grad_state", "_compiler_ctx"),
+    *("_device", "_dtype", "_flat_weights", "_flat_weight_refs"),
+)
+# Attributes that hold a clock's reading, an `id` or a global count, which another process has anew.
 OF_THIS_PROCESS = (
     *("_last_val_time", "_train_start_time", "_last_time_checked", "_metric_attributes"),
     *("_hooks", "_hooks_with_kwargs", "_hooks_always_called"),
@@ -43,6 +46,12 @@ def uncompiled(model: Model) -> Model:
 def is_a(thing: object, *names: str) -> bool:
     """By the name of its class or a base, which is the same in both Lightning packages."""
     return any(base.__name__ in names for base in type(thing).__mro__)
+
+
+def is_of_the_loops(thing: object) -> bool:
+    """Whether a model that holds `thing` needs it only to be trained."""
+    kinds = ("Trainer", "Optimizer", "LRScheduler", "Logger", "RemovableHandle", "Generator")
+    return is_a(thing, *kinds, "Dataset", "DataLoader", "LightningDataModule", "Parameter")
 
 
 def tensors_of(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
@@ -109,6 +118,20 @@ def origin_of(trainer: Trainer, name: str) -> tuple[str, int | None]:
         if name in (meta.name + suffix, meta.forked_name(False) + suffix):
             return meta.fx, meta.dataloader_idx
     return "", None
+
+
+@contextmanager
+def before_logging(trainer: Trainer, see: Callable[[str], None]) -> Iterator[None]:
+    """No hook tells when a metric is logged. `see` is given its name."""
+    results: Any = trainer._results
+    log = results.log
+
+    def watched(hook: str, name: str, *value: object, **options: object) -> None:
+        see(name)
+        log(hook, name, *value, **options)
+
+    with shadowed(results, "log", watched):
+        yield
 
 
 def can_stop(trainer: Trainer) -> bool:

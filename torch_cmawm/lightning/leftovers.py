@@ -73,7 +73,7 @@ def lent(thing: object, name: str, attempt: Attempt) -> Iterator[None]:
             "pass a function that makes a new one, or use workers"
         )
         histories = []
-    for place in undo_the_last_trial(thing):
+    for place in undo_the_last_trial(thing)[:1]:
         attempt.warn(_shared(place))
 
     def ignores(each: object) -> bool:
@@ -150,6 +150,13 @@ def check_the_streams(trainer: Trainer, attempt: Attempt) -> None:
         train, validation = internals.data_sources(trainer)
         snapshot = Snapshot({"train_dataloader": train, "val_dataloader": validation}, _is_passing)
         _name_a_leftover([part for part in snapshot.parts if isinstance(part, Stream)], attempt)
+
+
+def check_the_model(module: LightningModule, attempt: Attempt) -> None:
+    """Before the sanity check, which would change a leftover, such as a metric's running sum."""
+    if _CHANGED:
+        snapshot = Snapshot({"model": module}, lambda t: _is_passing(t) or type(t) is nn.Parameter)
+        _name_a_leftover(snapshot.parts, attempt)
 
 
 def _is_passing(thing: object) -> bool:

@@ -43,7 +43,8 @@ def load_into(model: nn.Module, state: State) -> None:
             own.materialize(saved.shape, dtype=saved.dtype)
         elif saved.dtype == torch.float64 or saved.shape != own.shape:  # it was cast, or resized
             own.data = torch.empty_like(saved)
-    model.load_state_dict(state)
+    # A model that filters its own `state_dict` says so, and then lacks the rest on purpose.
+    model.load_state_dict(state, getattr(model, "strict_loading", True))
     attributes.restore(model, state)
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, NoReturn
@@ -202,7 +202,7 @@ def _way_to_run(model: "LightningModule", batch: object) -> tuple[Call, object]:
     errors = []
     for inputs in guesses:
         if (error := error_of(forward, inputs)) is None:
-            return forward, _as_the_step_passes(model, batch, inputs)
+            return _as_the_step_runs(model, batch, inputs)
         errors.append(error)
     for step in _steps(model):
         if (error := error_of(step, batch)) is None:
@@ -213,26 +213,55 @@ def _way_to_run(model: "LightningModule", batch: object) -> tuple[Call, object]:
     raise Misconfigured(f"cannot run the model on one sample to measure it ({cause!r}); {_REMEDY}")
 
 
-def _as_the_step_passes(model: "LightningModule", batch: object, guess: object) -> object:
-    """A step may give `forward` more arguments, or transpose or crop the inputs first."""
-
-    def shapes(inputs: object) -> list[torch.Size]:
-        return [each.shape for each in tensors_in(inputs)]
-
-    first = _first_forward_call(model, batch)
-    if first is None or shapes(first) == shapes(guess):
-        return first or guess
+def _as_the_step_runs(
+    model: "LightningModule", batch: object, guess: object
+) -> tuple[Call, object]:
+    """A step may give `forward` more arguments, or crop or transpose the inputs first. If it does
+    that and is no single call of `forward`, only the whole step shows what a sample costs."""
+    forward, first = partial(_forward, model), _first_forward_call(model, batch)
+    if first is not None and _shapes(first) == _shapes(guess):
+        return forward, first
     calls: list[_Arguments] = []
-    with _forward_watched(model, calls.append):
-        for step in _steps(model):
+    entry = _entry(partial(forward, copied(guess)), _weighted_layers(model))
+    for step in _steps(model):
+        seen = entry and _entry(partial(step, copied(batch)), entry[:1])
+        if first is None and seen is not None and seen == entry:
+            break  # the step runs the layers itself, on the same inputs
+        with _forward_watched(model, calls.append):
             calls.clear()
-            if error_of(step, batch) is None:
-                return first if len(calls) == 1 else guess
-    return guess
+            if error_of(step, batch) is not None:
+                continue
+        if first is not None and len(calls) == 1:
+            return forward, first
+        if first is not None or seen is not None:
+            return step, batch
+        break
+    return forward, guess
+
+
+def _shapes(inputs: object) -> list[torch.Size]:
+    return [each.shape for each in tensors_in(inputs)]
+
+
+def _entry(
+    run: Callable[[], object], layers: Iterable[nn.Module]
+) -> tuple[nn.Module, list[torch.Size]] | None:
+    """The first of `layers` that `run` calls, and the shapes of its inputs."""
+    found = []
+
+    def stop(layer: nn.Module, inputs: object) -> NoReturn:
+        found.append((layer, _shapes(inputs)))
+        raise _Seen
+
+    with suppress(_Seen, Exception), ExitStack() as hooks:
+        for layer in layers:
+            hooks.enter_context(layer.register_forward_pre_hook(stop))
+        run()
+    return found[0] if found else None
 
 
 def _first_forward_call(model: "LightningModule", batch: object) -> _Arguments | None:
-    """What a step passes to `forward`, if that is the first of the model that it runs."""
+    """What a step passes to `forward`, if it runs no layer with weights before that."""
     calls: list[_Arguments] = []
 
     def stop(*seen: object) -> NoReturn:
@@ -240,7 +269,7 @@ def _first_forward_call(model: "LightningModule", batch: object) -> _Arguments |
         raise _Seen
 
     with suppress(_Seen), _forward_watched(model, stop), ExitStack() as hooks:
-        for layer in _layers(model):
+        for layer in _weighted_layers(model):
             hooks.enter_context(layer.register_forward_pre_hook(stop))
         any(error_of(step, batch) is None for step in _steps(model))
     return calls[0] if calls else None
@@ -265,6 +294,10 @@ def _layers(model: nn.Module) -> list[nn.Module]:
     """The submodules that take hooks."""
     _, *layers = model.modules()
     return [layer for layer in layers if not isinstance(layer, torch.jit.ScriptModule)]
+
+
+def _weighted_layers(model: nn.Module) -> list[nn.Module]:
+    return [each for each in _layers(model) if any(True for _ in each.parameters(recurse=False))]
 
 
 def _with_last_output(model: nn.Module, call: Call, inputs: object) -> object:

@@ -23,6 +23,7 @@ from torch_cmawm.search.records.messages import (
     seed_of,
 )
 from torch_cmawm.search.records.trial import Trial, show, temporary_folder, trial_for
+from torch_cmawm.search.records.validation import UNLIKE_SAMPLES, ValidationSums, are_alike
 from torch_cmawm.search.running.failures import CANDIDATES_OWN
 from torch_cmawm.search.running.mistakes import forgotten_mode
 from torch_cmawm.search.running.ranks import RANKS, Choice
@@ -49,6 +50,7 @@ class Ledger:
         self._home = temporary_folder(self)[0] if directory is None else directory.resolve()
         self.mutex = threading.RLock()
         self._warned: set[str] = set()
+        self._validation: ValidationSums | None = None  # of the first trial that has one
         self.store = (
             NoStore(directory) if directory is None or RANKS.following else Store(directory)
         )
@@ -118,8 +120,9 @@ class Ledger:
         new = settings.command_hash(self._settings, f"{identity.command} {identity.monitor}")
         if old not in (None, new) and any(r.outcome.state == "complete" for r in records):
             self.warn(
-                "the command has changed since this search last ran, and its new trials will be "
-                "ranked with the old ones; if it trains or scores differently, use a new directory"
+                "the command has changed since this search last ran, or its metrics_from has. New "
+                "trials will be ranked with the old ones; if they train or score differently, use "
+                "a new directory"
             )
         elif _all_failed(records) and (new != old or not self._has_met_a_command):
             # Where the command is the same, the script may have been mended since the last process.
@@ -258,11 +261,14 @@ class Ledger:
             self._conclude(trial, outcome)
         for text in outcome.warnings:
             self.warn(text)
+        self._validation = self._validation or outcome.validation
+        if not are_alike(self._validation or {}, outcome.validation or {}):
+            self.warn(UNLIKE_SAMPLES)
         self._question_the_mode(next(reversed(outcome.monitors), None))
         return outcome
 
     def _conclude(self, trial: Trial, outcome: Outcome) -> None:
-        number, plain_outcome = trial.number, replace(outcome, model=None)
+        number, plain_outcome = trial.number, replace(outcome, model=None, validation=None)
         record = replace(self._planner.records[number], finished=time.time(), outcome=plain_outcome)
         record = self._planner.conclude(record)
         more = {}

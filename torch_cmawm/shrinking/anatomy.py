@@ -20,6 +20,7 @@ from torch_cmawm.shrinking.cutting import Selection, cut, with_tensors
 from torch_cmawm.shrinking.passes import Forward, Pass, named_tensors
 from torch_cmawm.shrinking.proofs import Prover
 from torch_cmawm.shrinking.structure import structure_of
+from torch_cmawm.shrinking.ties import refuse_if_tied
 from torch_cmawm.shrinking.tracing import trace
 
 _PROOF_SAMPLES = 2
@@ -43,6 +44,7 @@ class Anatomy:
                 layer.training = modes[name]
             self.original = self.runner(self.template)
             self.sample = self._find_sample(batch)
+            refuse_if_tied(model, self.original, partial(self.run, self.original, batch))
             traced = self.runner(self.template)
             found = trace(
                 traced, partial(self.run, traced, self.sample.inputs), repeated_modules(traced)

@@ -1,6 +1,7 @@
 """The candidates of one model, ranked, cut and refitted on the user's batches."""
 
 import math
+import warnings
 from functools import partial
 
 from torch import nn
@@ -31,8 +32,22 @@ class Candidates:
         ]
         pieces = vocabulary.extended(pieces, max(widths, default=0))
         self.calibration = Calibration(anatomy.original, anatomy.run, structure, pieces)
+        self._warn_of_unseen_sets()
         self.rankings = [rank(each, tensors, self.calibration) for each in structure.sets]
         self._drafter = Drafter(anatomy.template, structure.layers, self.calibration.moments)
+
+    def _warn_of_unseen_sets(self) -> None:
+        unseen = [
+            each.name
+            for each in self.anatomy.structure.sets
+            if not any(layer.name in self.calibration.curvature for layer in each.readers)
+        ]
+        if unseen:
+            warnings.warn(
+                f"the units of {', '.join(unseen)} do not affect what forward returns, so they may "
+                "be cut to almost nothing; to preserve another output, let forward return it too",
+                stacklevel=1,
+            )
 
     def selection(self, counts: Counts) -> Selection:
         triples = zip(self.anatomy.structure.sets, self.rankings, counts, strict=False)

@@ -23,11 +23,18 @@ def load_shrunk(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
 
     Raises:
         ValueError: If `state_dict` is not that of a shrunk `model`, which then stays as it was.
+
+    >>> saved = nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 2)).state_dict()
+    >>> original = nn.Sequential(nn.Linear(4, 16), nn.ReLU(), nn.Linear(16, 2))
+    >>> load_shrunk(original, saved)[0].out_features
+    8
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an instance of the original nn.Module, got {model!r}")
     if not isinstance(state_dict, Mapping):
         raise TypeError(f"state_dict must map names to tensors, got {type(state_dict).__name__}")
+    if any(each.is_meta for each in model.parameters()):
+        raise ValueError("the model is on the meta device, so it cannot hold the weights")
     absent = [
         block
         for block in repeated_modules(model)

@@ -149,7 +149,9 @@ class Prover:
         skipping = cut(self._original, Selection({}))
         skipping.model.get_submodule(name).register_forward_hook(bypass, with_kwargs=True)
         difference = "removing it gives other outputs than skipping it"
-        return self._differs(skipping, Selection({}, [name]), None, difference)
+        why = self._differs(skipping, Selection({}, [name]), None, difference)
+        is_a_gap = why is not None and "Identity" in why  # which stands where the block was
+        return "it differs from the later blocks, and the model needs it" if is_a_gap else why
 
     def _differs(
         self, reference: Cut, selection: Selection, unit_set: UnitSet | None, difference: str

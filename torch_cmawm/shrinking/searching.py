@@ -3,6 +3,7 @@
 import hashlib
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, TypeVar, cast
@@ -30,6 +31,7 @@ _LEAST_USE = 0.9  # of the tightest budget: a smaller candidate is not worth a t
 _MOST_REFUSALS = 5000  # in a row, after which few candidates are left within the budget
 _HASHED_VALUES = 64  # of each parameter
 _BACK_OFF = 0.98
+_SAME_SCORE, _NO_SCORE = 1e-3, 1e-9  # relative and absolute tolerances
 
 
 class _NoneLeft(Exception):
@@ -134,16 +136,34 @@ class _Problem:
             seed=seed,
             directory=directory,
         )
+        self._check_the_stored_scores(search)
         with suppress(_NoneLeft):
             search.run(self._objective, trials)
         complete = [each for each in search.trials if each.state == "complete"]
+        if search.trials and not complete:
+            raise RuntimeError(f"no candidate could be scored:\n{search.trials[-1].error}")
         ranked = sorted(complete, key=lambda each: (not each.within_limits, each.value))
         leaders = [self._choices.counts(each.params) for each in ranked[:_FINALISTS]]
         return self._best_of(leaders, starts)
 
+    def _check_the_stored_scores(self, search: Search) -> None:
+        """Only an experiment shows that `batches`, `forward` and `score` are as they were."""
+        if (best := search.best) is None or best.value is None:
+            return
+        now = self._loss(self._choices.counts(best.params), self._scores_drafts)
+        if not math.isclose(now, best.value, rel_tol=_SAME_SCORE, abs_tol=_NO_SCORE):
+            warnings.warn(
+                f"the best stored trial scored {best.value:.4g}, and now scores {now:.4g}. If "
+                "batches, forward or score have changed, use a new directory; and to resume "
+                "exactly, give the batches in the same order",
+                stacklevel=4,
+            )
+
     def _limits(self) -> dict[str, float]:
         """A millionth more, as `feasible` has decided, and rounding must not overrule it."""
-        return {f"{name}_share": share * (1 + 1e-6) for name, share in self._shares.items()}
+        return {
+            f"{name}_share": round(share * (1 + 1e-6), 12) for name, share in self._shares.items()
+        }
 
     def _subject(self) -> str:
         digest = hashlib.sha256()

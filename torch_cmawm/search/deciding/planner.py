@@ -88,7 +88,7 @@ class Planner:
 
     def state(self) -> AlgorithmState:
         state = {} if self._algorithm is None else self._algorithm.state()
-        model = self._race and self._race.model
+        model = None if self._race is None else self._race.model
         return state if model is None else {**state, "race": model.state()}
 
     def _load(self, state: Mapping[str, Any]) -> None:

@@ -15,6 +15,7 @@ from torch_cmawm.search.records.events import Event, Fact
 from torch_cmawm.search.records.goal import is_unbeaten
 from torch_cmawm.search.records.messages import Assignment, Failure, Outcome
 from torch_cmawm.search.records.models import HeldModel, SavedModel
+from torch_cmawm.search.records.validation import ValidationSums
 
 
 class Relay(Protocol):
@@ -71,6 +72,7 @@ class Attempt:
         self.evaluations = Evaluations(self.goal)
         self.models: dict[int, HeldModel | SavedModel] = {}  # by the index of their evaluation
         self.trained_checksums: set[int] = set()
+        self.validation: ValidationSums | None = None
         self.is_pruned = False
         self.is_declined = False  # over a limit before training
         self._shares: list[float] = []
@@ -107,6 +109,8 @@ class Attempt:
                 self._measured = metrics
             case events.Monitored(name) if name not in self.monitors:
                 self.monitors.append(name)
+            case events.Validated(sums):
+                self.validation = sums
             case events.FitBegan(is_new_model):
                 self.evaluations.begin_fit(is_new_model)
             case events.FitEnded(checksums):
@@ -266,6 +270,7 @@ class Attempt:
             metrics=metrics,
             monitors=tuple(self.monitors),
             warnings=tuple(self.warnings),
+            validation=self.validation,
             **more,
         )
 

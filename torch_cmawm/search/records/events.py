@@ -3,6 +3,8 @@
 from enum import StrEnum
 from typing import Any, NamedTuple, get_args
 
+from torch_cmawm.search.records.validation import ValidationSums
+
 
 class Reported(NamedTuple):
     """An evaluation: the score, and the metrics that are known to belong to it."""
@@ -35,6 +37,12 @@ class Monitored(NamedTuple):
     """The name of the metric that is reported."""
 
     name: str
+
+
+class Validated(NamedTuple):
+    """What the first validation's batches add up to."""
+
+    sums: ValidationSums
 
 
 class FitBegan(NamedTuple):
@@ -85,6 +93,7 @@ Event = (
     | Logged
     | Measured
     | Monitored
+    | Validated
     | FitBegan
     | FitEnded
     | Pruned

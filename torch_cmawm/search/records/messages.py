@@ -11,6 +11,7 @@ from torch_cmawm.literals import State
 from torch_cmawm.search.records.curves import Course
 from torch_cmawm.search.records.goal import Goal, Losses, Metrics
 from torch_cmawm.search.records.models import SavedModel
+from torch_cmawm.search.records.validation import ValidationSums
 
 
 class StopRule(Protocol):
@@ -74,6 +75,7 @@ class Outcome:
     cause: str = ""  # in one line
     monitors: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    validation: ValidationSums | None = field(default=None, repr=False, compare=False)
     model: SavedModel | None = field(default=None, repr=False)
 
 

@@ -10,7 +10,7 @@ from torch_cmawm.space.tree import Tree
 
 _HIGHER_IS_BETTER = re.compile(
     r"acc\d*|accuracy\d*|top\d+|auc|auroc|auprc|roc|f1|f2|fbeta|precision|recall|map\d*|ap\d*"
-    r"|m?iou|jaccard|dice|r2|bleu\d*|rouge\w*|meteor|psnr|ssim|ndcg|mrr|mcc|kappa|em|match|hits"
+    r"|m?iou|jaccard|dice|r2|bleu\d*|rouge\w*|meteor|psnr|ssim|ndcg|mrr|mcc|kappa|em|match|hits?|hr"
     r"|reward|returns?|success|correlation|pearson\w*|spearman\w*|fidelity|throughput"
 )
 _LOWER_IS_BETTER = re.compile(r"loss|err|error|neg|negative|minus|gap|drop|cost")

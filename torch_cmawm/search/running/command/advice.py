@@ -12,15 +12,17 @@ from typing import NamedTuple
 from torch_cmawm.search.records.errors import Misconfigured
 from torch_cmawm.search.running.command.outputs import written_since
 from torch_cmawm.search.running.command.reading import formats
+from torch_cmawm.search.running.command.reading.ambiguity import SPLITS, splits_in
 from torch_cmawm.search.running.command.reading.files import Names
-from torch_cmawm.search.running.command.reading.printed import SPLITS, ByName, Printed
-from torch_cmawm.search.running.command.reading.rows import NUMBER, normal
+from torch_cmawm.search.running.command.reading.printed import ByName, Printed
+from torch_cmawm.search.running.command.reading.rows import NUMBER, group_name, normal
 from torch_cmawm.search.running.command.reading.screen import Screen
 
 _SUFFIXES = {".csv", ".tsv", ".json", ".jsonl", ".ndjson", ".txt"}
 _LARGEST_FILE, _MOST_RECORDS, _LAST_BYTES = 2**25, 5000, 2**20
 _LIKE_A_SCORE = re.compile(
-    rf"(?<![\w/])((?:(?:{SPLITS})[_/ ])?[\w/]*(?:loss|acc|accuracy|error|score|auc|f1|return))"
+    rf"(?<![\w/])((?:(?:{SPLITS})[_/ ])?[\w/]*(?:loss|acc|accuracy|error|score|auc|f1|return)"
+    rf"(?:[_/](?:{SPLITS}))?)"
     rf"\b['\"]?[\s:='\"]+(?:{NUMBER})",
     re.IGNORECASE,
 )
@@ -46,14 +48,20 @@ def where_the_score_is(score: str | None, traces: Traces) -> str | None:
             if any(map(Names([score]).is_score, _keys(file, score))):
                 line = f"metrics_from: {{file: {json.dumps(_pattern_for(file, traces))}}}"
                 return f"The file {file} has {score}. {_add(line)}"
+        if (line := _with_its_words(score, traces)) is not None:
+            return f"The output has the line {line}. If that holds the score, {_by_pattern(score)}"
     if found := _like_a_score(score, traces):
         name, line = found
-        pattern = f"metrics_from: {{pattern: 'TEXT (?P<{normal(score or name)}>[0-9.e+-]+)'}}"
         return (
             f"The output has the line {line}. If {name} is the score, set monitor: {name} and "
-            f"metrics_from: output. Or say what text stands before the score, with {pattern}"
+            f"metrics_from: output. Or else {_by_pattern(score or name)}"
         )
     return None
+
+
+def _by_pattern(score: str) -> str:
+    pattern = f"metrics_from: {{pattern: 'TEXT (?P<{group_name(score)}>[0-9.e+-]+)'}}"
+    return f"say what text stands before the number, with {pattern}"
 
 
 def columns_of(file: Path, score: str) -> list[str]:
@@ -99,17 +107,28 @@ def _pattern_for(file: Path, traces: Traces) -> str:
     return os.path.join(*["{directory}"] * is_own, *folders, name)
 
 
+def _last_lines(traces: Traces) -> Iterator[str]:
+    start = max(traces.start, traces.log.stat().st_size - _LAST_BYTES)
+    return (line[-500:] for line, _ in Screen(traces.log, start).pieces(True, bool))
+
+
+def _with_its_words(score: str, traces: Traces) -> str | None:
+    """The last line that has the words of the score's name, and then a decimal number."""
+    words = r"\W+".join(map(re.escape, normal(score).split("_")))
+    pattern = re.compile(rf"(?<![\w/]){words}(?![\w/]).*\d\.\d", re.IGNORECASE)
+    lines = [line for line in _last_lines(traces) if pattern.search(line)]
+    return _shown(lines[-1]) if lines else None
+
+
 def _like_a_score(score: str | None, traces: Traces) -> tuple[str, str] | None:
     """Of the last lines, the one whose metric is most like the score, with that metric."""
-    start = max(traces.start, traces.log.stat().st_size - _LAST_BYTES)
-    wanted = set(normal(score or "").split("_"))
-    best, found = (False, False, False), None
-    for line, _ in Screen(traces.log, start).pieces(True, bool):
-        for name in _LIKE_A_SCORE.findall(line[-500:]):
-            words = normal(name).split("_")
-            is_held_out = bool(re.search(r"\b(val|eval|test|dev)", line.lower()))
-            is_alike = any(word[:3] in {each[:3] for each in wanted} for word in words[-1:])
-            rank = (is_alike, not name.lower().startswith("train") and is_held_out, len(words) > 1)
+    wanted = {word[:3] for word in normal(score or "").split("_") if not splits_in(word)}
+    best, found = (False, 0, False), None
+    for line in _last_lines(traces):
+        for name in _LIKE_A_SCORE.findall(line):
+            words, splits = normal(name).split("_"), splits_in(name) or splits_in(line)
+            is_alike = any(word[:3] in wanted for word in words)
+            rank = (is_alike, 2 if "val" in splits else int("test" in splits), len(words) > 1)
             if rank >= best:
                 best, found = rank, (name.replace(" ", "_"), _shown(line))
     return found

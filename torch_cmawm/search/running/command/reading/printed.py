@@ -5,18 +5,19 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from torch_cmawm.search.records.errors import Misconfigured
+from torch_cmawm.search.running.command.reading.ambiguity import SPLITS, Ambiguity, Kinds, splits_in
 from torch_cmawm.search.running.command.reading.rows import (
     LABELS,
     NUMBER,
     SEPARATOR,
     Row,
+    group_name,
     labels_of,
     normal,
     number,
 )
 from torch_cmawm.search.running.command.reading.screen import Screen
 
-SPLITS = "train|training|val|valid|validation|eval|evaluation|test|testing|dev"
 # What makes a longer name of the one that follows it: "best val loss" is not "val loss".
 _QUALIFIERS = f"{SPLITS}|best|min|max|lowest|highest|target|previous"
 _LONGER_NAME = re.compile(rf"(?:[\w@]|\w[-/.]|--|\b(?:{_QUALIFIERS}) )\Z")
@@ -34,15 +35,17 @@ _LABEL = re.compile(
     rf"\b(?<![-/.])({_WORDS})['\"]?[\s:=#\[('\"]*+(\d++(?:,\d{{3}})*+(?:\.\d+)?(?:e[-+]?\d+)?)"
 )
 _BAR = re.compile(r"%\s?\||\d/\d|[━█]|==")
-_SPLIT = re.compile(rf"\b(?:{SPLITS})\b")
 _FIRST_WORD, _WORD_BEFORE = re.compile(r"[a-z]{2,}"), re.compile(r"(?<![\w/])([a-z]+) $")
+_NOT_FINITE = re.compile(r"\b(?:nan|inf(?:inity)?)\b")
 _CONTEXT = 200  # characters before a name that tell one kind of line from another
+_REST_OF_A_NUMBER = re.compile(r"\d*(?:\.\d+)?(?:[eE][-+]?\d+)?")
 
 
 class Line(NamedTuple):
     row: Row
     text: str
-    kinds: dict[object, str]  # each way in which it gives the score, with the words around that
+    kinds: Kinds
+    score: str | None = None  # its name, if the line has it and it was found by name
 
 
 class Parser(Protocol):
@@ -67,19 +70,23 @@ class ByName:
     def parse(self, line: str) -> Line | None:
         metrics: dict[str, float] = {}
         lower = line.lower()
-        kinds: dict[object, str] = {}
+        kinds: dict[str, dict[object, str]] = {}
         for name, pattern in self._patterns.items():
+            is_of_validation = False  # which goes before any other value in the same line
             for found in pattern.finditer(lower):
                 before = lower[max(0, found.start() - _CONTEXT) : found.start()]
                 if _LONGER_NAME.search(before[-12:]) or (value := number(found[1])) is None:
                     continue
-                if name == self._score:
-                    words = (_FIRST_WORD.search(before), _WORD_BEFORE.search(before[-32:]))
-                    splits = frozenset(_SPLIT.findall(before))
-                    kind = (*(word and word[0] for word in words), splits, name in metrics)
-                    kinds[kind] = line[max(0, found.end() - 80) : found.end()].strip()
-                metrics[name] = value * _FACTORS.get(found[2], 1)
-        return Line(Row(metrics, _labels(lower)), line, kinds) if metrics else None
+                before = _NOT_FINITE.sub("0", before)
+                words = (_FIRST_WORD.search(before), _WORD_BEFORE.search(before[-32:]))
+                splits = splits_in(before)
+                kind = (*(word and word[0] for word in words), frozenset(splits), name in metrics)
+                kinds.setdefault(name, {})[kind] = line[: found.end()][-80:].strip()
+                if not is_of_validation:
+                    metrics[name] = value * _FACTORS.get(found[2], 1)
+                is_of_validation |= splits[-1:] == ["val"]
+        score = self._score if self._score in metrics else None
+        return Line(Row(metrics, _labels(lower)), line, kinds, score) if metrics else None
 
 
 def _spelt(name: str) -> str:
@@ -102,7 +109,7 @@ class ByPattern:
 
     def __init__(self, pattern: re.Pattern[str], names: Sequence[str]) -> None:
         self._pattern = pattern
-        self._names = {normal(name): name for name in names}
+        self._names = {group_name(name): name for name in names}
 
     def may_match(self, text: str) -> bool:
         return any(map(self._pattern.search, text.replace("\r", "\n").split("\n")))
@@ -113,6 +120,8 @@ class ByPattern:
             for group, text in found.groupdict().items():
                 if not text:
                     continue
+                if found.end(group) == found.end():  # [0-9.]+ stops short of an exponent
+                    text += "".join(_REST_OF_A_NUMBER.findall(line, found.end())[:1])
                 if (value := number(text.rstrip(",;"))) is None:
                     raise Misconfigured(
                         f"the group {group} of metrics_from's pattern matched {text[:80]!r}, which "
@@ -130,32 +139,26 @@ class Printed:
     epoch: the states before it may be averages over part of the data."""
 
     def __init__(self, screen: Screen, parser: Parser, warn: Callable[[str], None]) -> None:
-        self._screen, self._parser, self._warn = screen, parser, warn
+        self._screen, self._parser, self._ambiguity = screen, parser, Ambiguity(warn)
         self._state: Line | None = None  # of the line that is being written over
         self._last_shown: dict[str, float] = {}
-        self._kinds: dict[object, str] = {}
+        self._heading = ""  # the latest line without a metric, since one with a metric
 
     def read(self, is_last: bool) -> Iterator[Row]:
         for line in self.lines(is_last):
-            if len(self._kinds) < 2 and not line.kinds.keys() <= self._kinds.keys():
-                self._kinds |= line.kinds
-                self._check_the_kinds()
+            self._ambiguity.note(line.kinds, line.score, self._heading[-_CONTEXT:])
+            self._heading = ""
             yield line.row
-
-    def _check_the_kinds(self) -> None:
-        """A name such as `loss` may stand in the lines of both training and validation."""
-        first, *others = self._kinds.values()
-        if others:
-            self._warn(
-                f"the score is read from two kinds of line, {first!r} and {others[0]!r}. If only "
-                "one is meant, monitor a longer name, or use metrics_from: {pattern: ...}"
-            )
+        if is_last:
+            self._ambiguity.finish()
 
     def lines(self, is_last: bool) -> Iterator[Line]:
         for text, is_the_end in self._screen.pieces(is_last, self._matters):
             if text.isspace() and not is_the_end:  # a bar is taken off the screen
                 self._state = None
-            if (line := self._parser.parse(text) if text else None) is not None:
+            if (line := self._parser.parse(text) if text else None) is None:
+                self._heading = text if text.strip("-=* ") else self._heading
+            else:
                 if self._state is None and is_the_end and "%|" not in text:
                     yield line
                     continue
@@ -167,7 +170,10 @@ class Printed:
                 yield from self._settled()
 
     def _matters(self, text: str) -> bool:
-        return self._state is not None or self._parser.may_match(text)
+        if self._state is not None or self._parser.may_match(text):
+            return True
+        self._heading = text[-_CONTEXT:].rstrip("-=* \r\n").rpartition("\n")[2] or self._heading
+        return False
 
     def _settled(self) -> Iterator[Line]:
         """A bar goes on showing a score until the next one is known."""

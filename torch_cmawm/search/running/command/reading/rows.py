@@ -53,6 +53,11 @@ def normal(name: str) -> str:
     return re.sub(f"{SEPARATOR}+", "_", name.strip().lower()).strip("_")
 
 
+def group_name(name: str) -> str:
+    """How a pattern spells a metric, such as `hr_10` for `HR@10`."""
+    return re.sub(r"\W", "_", normal(name))
+
+
 def number(value: object) -> float | None:
     """Also of text such as `3e-1`, `98%`, `tensor(0.3)` or `0,3`."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):

@@ -11,7 +11,7 @@ from pathlib import Path
 from torch_cmawm.search.records.errors import Misconfigured
 from torch_cmawm.search.records.goal import Goal
 from torch_cmawm.search.running.command.reading.formats import NEEDS_TENSORBOARD
-from torch_cmawm.search.running.command.reading.rows import LABELS, normal
+from torch_cmawm.search.running.command.reading.rows import LABELS, group_name, normal
 
 _FORMS = "'output', {pattern: REGEX} or {file: PATH}"
 _PLACE = re.compile(r"\{(directory|seed)\}")
@@ -56,9 +56,10 @@ class MetricsFrom:
 
     def check(self, goal: Goal, monitor: str | None, workers: int) -> None:
         for name in (self.score(goal, monitor), *goal.metrics):
-            if self.pattern is not None and normal(name) not in map(normal, self._groups):
+            group = group_name(name)
+            if self.pattern is not None and group not in map(normal, self._groups):
                 raise Misconfigured(
-                    f"metrics_from's pattern has no group for {name}; write (?P<{normal(name)}>...)"
+                    f"metrics_from's pattern has no group for {name}; write (?P<{group}>...)"
                 )
         if workers > 1 and self.file is not None and not _PLACE.search(self.file):
             raise Misconfigured(
