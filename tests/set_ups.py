@@ -322,6 +322,20 @@ class SplitOnce(Data):
         return DataLoader([(self.inputs[i], SAMPLES[i][1]) for i in self.order], 4)
 
 
+class Tabular(Data):
+    def __init__(self, row):
+        import pandas
+
+        super().__init__(row)
+        self.table = pandas.DataFrame({"y": [float(y) for _, y in SAMPLES[:12]], "tags": [[]] * 12})
+
+    def setup(self, stage):
+        self.table["y"] = self.table["y"] / 2
+
+    def train_dataloader(self):
+        return DataLoader(list(zip(X, torch.tensor([*self.table["y"]])[:, None], strict=False)), 4)
+
+
 class WithWorkers(Data):
     def train_dataloader(self):
         return DataLoader(SAMPLES[:12], 4, shuffle=True, num_workers=1, persistent_workers=True)
@@ -358,6 +372,21 @@ class Calibrated(Model):
         self.shift = getattr(self, "shift", 0.0) + errors.mean(0).numpy()
         self.log_score((errors - errors.mean()).square().mean())
         self.scale = np.float64(0.9) ** (self.current_epoch + 1)
+
+
+class Gained(Model):
+    """It has a gain that no `state_dict` holds, and keeps an object from each pass."""
+
+    def __init__(self, lr, row):
+        super().__init__(lr, row)
+        self.register_buffer("gain", torch.ones(1), persistent=False)
+
+    def on_train_epoch_start(self):
+        self.gain *= 0.8
+
+    def forward(self, x):
+        self.posterior = torch.distributions.Normal(self.net(x * self.gain), 1)
+        return self.posterior.mean
 
 
 class Cropping(Model):
@@ -498,6 +527,8 @@ TABLE = {
     "undeclared state": Row(Counting),
     "annealed attributes": Row(Annealed, flops=2 * FLOPS),
     "calibrated after the last step": Row(Calibrated),
+    "a buffer that is not saved": Row(Gained, resumes=False),
+    "a table that setup changes": Row(data=Tabular),
     "a filtered state_dict": Row(Filtering),
     "a hook on a gradient": Row(Masking, resumes=False),
     "a global counter": Row(CountingGlobally, resumes=False),

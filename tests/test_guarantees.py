@@ -90,7 +90,9 @@ def a_result_is_one_whole_evaluation(run):
 
 
 def the_kept_weights_give_the_score(run):
-    model = objective_for(run.name, run.package, "objective").load_best(run.search)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = objective_for(run.name, run.package, "objective").load_best(run.search)
+    assert any("training changed" in str(w.message) for w in caught) == (run.name == "an iterator")
     precision = run.trainer.precision_plugin
     batches = list(set_ups.Data(run.row).val_dataloader())
     with torch.no_grad(), precision.forward_context():

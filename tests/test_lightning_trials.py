@@ -6,6 +6,7 @@ import tomllib
 from pathlib import Path
 
 import lightning.pytorch as L
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping
@@ -205,13 +206,23 @@ def test_trials_that_are_validated_on_different_data_get_a_warning(kind, recwarn
 
 def test_an_attribute_that_cannot_be_kept_is_named_when_the_model_is_loaded():
     class Probing(Net):
+        def __init__(self):
+            super().__init__()
+            self.activation, self.wiring = nn.ReLU(), np.random.default_rng().permutation(20)
+            wirings.append(self.wiring.tolist())
+
         def on_validation_epoch_start(self):
+            self.activation = nn.Tanh()
             self.probe = DummyRegressor().fit([[0]], [float(self.clock)])
             self.hparams.temperature = float(self.clock)
 
+    wirings = []
     (search := Search(SPACE)).run(objective := ours(lambda params: Probing()), 1)
-    with pytest.warns(UserWarning, match=r"training changed model\.probe, which"):
-        assert objective.load_best(search).hparams.temperature == 2
+    with pytest.warns(
+        UserWarning, match=r"training changed model\.activation, model\.probe, which"
+    ):
+        model = objective.load_best(search)
+    assert (model.hparams.temperature, model.wiring.tolist()) == (2, wirings[0])
 
 
 def test_weights_that_may_be_packed_are_named():

@@ -51,6 +51,7 @@ def encoder_layer():
 
 PRODUCTS = {  # each with its multiply-adds
     "mv": (lambda: ones(3, 4) @ ones(4), 12),
+    "complex": (lambda: ones(3, 4).cfloat() @ ones(4, 5).cfloat(), 4 * 60),
     "dot": (lambda: ones(4) @ ones(4), 4),
     "addmv": (lambda: torch.addmv(ones(3), ones(3, 4), ones(4)), 12),
     "addbmm": (lambda: torch.addbmm(ones(3, 5), ones(2, 3, 4), ones(2, 4, 5)), 120),

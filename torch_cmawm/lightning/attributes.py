@@ -20,8 +20,12 @@ from torch_cmawm.measuring import copying
 from torch_cmawm.measuring.snapshots import SCALARS, checksum
 
 _NOTE, _ARRAY = "torch_cmawm.attributes", "torch_cmawm.array"
-_MOST_BYTES, _MOST_ITEMS = 2**24, 2000  # of one attribute
-_OF_EVERY_MODULE = frozenset(vars(nn.Module()))
+_MOST_BYTES, _MOST_ITEMS, _ITEM_BYTES = 2**24, 2000, 2**11  # for one attribute
+_MOST_UNCHANGED_BYTES, _ARRAYS = 2**20, (Tensor, np.ndarray, list)
+_NEVER_KEPT = {*vars(nn.Module()), *internals.OF_THE_LOOPS}
+
+
+Key = tuple[str, str]  # the name of an attribute's module, and its own
 
 
 class Value(NamedTuple):
@@ -29,10 +33,7 @@ class Value(NamedTuple):
 
     digest: object
     original: object  # which keeps the `id` in a digest from being used again
-    copy: object = ...  # as plain data, if it has changed and that can be made
-
-
-Attributes = dict[tuple[str, str], Value]  # by the name of their module, and their own
+    copy: object = ...  # as plain data, if that was wanted and could be made
 
 
 class ScoredAttributes:
@@ -41,69 +42,111 @@ class ScoredAttributes:
 
     def __init__(self, model: nn.Module) -> None:
         self._model = model
-        self._first = {key: Value(_digest(value), value) for key, value in _attributes(model)}
-        self._in_steps: Attributes | None = {}
-        self._when_logged: Attributes = {}
+        self._first = self._read()
+        # A new model may not have the same, if they were drawn from a generator of their own.
+        arrays = {k: v for k, v in self._first.items() if isinstance(v.original, _ARRAYS)}
+        copies = {key: _copied(value, _MOST_UNCHANGED_BYTES) for key, value in arrays.items()}
+        self._unchanged = {key: value for key, value in copies.items() if value.copy is not ...}
+        self._in_steps: dict[Key, Value] | None = {}
+        self._after_steps: dict[Key, Value] = {}
+        self._when_logged: dict[Key, Value] = {}
 
-    def _changed(self) -> Attributes:
-        found: Attributes = {}
-        for key, value in _attributes(self._model):
-            first, digest = self._first.get(key, Value(..., ...)), _digest(value)
-            is_a_record = first.digest == _digest([]) and isinstance(value, list)  # of outputs
-            if digest != first.digest and not is_a_record and not _has_a_graph(value):
-                found[key] = Value(digest, None)
-                with suppress(TypeError):
-                    found[key] = Value(digest, None, _as_data(value))
+    def _read(self) -> dict[Key, Value]:
+        return {key: Value(_digest(value), value) for key, value in _attributes(self._model)}
+
+    def _changed(self, before: dict[Key, Value]) -> dict[Key, Value]:
+        found = {}
+        for key, value in self._read().items():
+            first, thing = self._first.get(key), value.original
+            is_a_record = first and first.digest == _digest([]) and isinstance(thing, list)
+            is_passing = is_a_record or _has_a_graph(thing) or (first is None and callable(thing))
+            if not (is_passing or _has(before, key, value)):
+                found[key] = _copied(value, _MOST_BYTES)
         return found
 
     def begin_validation(self) -> None:
-        self._in_steps, self._when_logged = None, {}
+        self._in_steps, self._after_steps, self._when_logged = None, {}, {}
 
     def before_batch(self) -> None:
         if self._in_steps is None:
-            self._in_steps = self._changed()
+            self._in_steps = self._changed(self._first)
+
+    def after_steps(self) -> None:
+        self._after_steps = self._read()
 
     def note_the_score(self) -> None:
         """It is being logged after the last step."""
-        self._when_logged = self._changed()
+        self._when_logged = self._changed(self._after_steps)
 
     def add_to(self, state: State) -> None:
-        now = self._changed() if self._when_logged else {}
-        lasting = {k: v for k, v in now.items() if v.digest == self._when_logged.get(k, (...,))[0]}
-        if scored := (self._in_steps or {}) | lasting:
-            changed = [[*key, each.copy] for key, each in scored.items() if each.copy is not ...]
-            lost = [list(key) for key, each in scored.items() if each.copy is ...]
-            internals.add_version_note(state, _NOTE, {"changed": changed, "lost": lost})
+        now = self._read() if self._when_logged else {}
+        # What each step makes anew, such as a cached distribution, is not missed if it is lost.
+        scored = {
+            key: value
+            for key, value in (self._in_steps or {}).items()
+            if value.copy is not ... or _has(self._after_steps, key, value)
+        }
+        scored |= {key: value for key, value in self._when_logged.items() if _has(now, key, value)}
+        if scored := self._unchanged | scored:
+            kept = [[*key, each.copy] for key, each in scored.items() if each.copy is not ...]
+            lost = [[*k, _code_of(each.original)] for k, each in scored.items() if each.copy is ...]
+            internals.add_version_note(state, _NOTE, {"kept": kept, "lost": lost})
+        self.begin_validation()
 
 
 def restore(model: nn.Module, state: State) -> None:
     modules = {_plain(place): module for place, module in model.named_modules()}
     getattr(model, "hparams", None)  # which Lightning makes, of its own class, when first asked
-    note = internals.version_note(state, _NOTE)
-    for place, name, value in note.get("changed", ()):
-        own, value = vars(modules[place]) if place in modules else {}, _from_data(value)
-        if isinstance(own.get(name), dict) and isinstance(value, dict):  # it keeps its class
-            own[name] = copy.copy(own[name])
-            own[name].clear()
-            own[name].update(value)
-        else:
-            own[name] = value
-    if lost := [".".join(filter(None, ["model", *key])) for key in note.get("lost", ())]:
+    note, own = internals.version_note(state, _NOTE), dict(_attributes(model))
+    for place, name, data in note.get("kept", ()):
+        old, value = own.get((place, name), ...), _from_data(data)
+        if place in modules and _digest(old) != _digest(value):
+            internals.set_attribute(modules[place], name, _like(old, value))
+    lost = [
+        ".".join(filter(None, ["model", place, name]))
+        for place, name, code in note.get("lost", ())
+        if code is None or code != _code_of(own.get((place, name)))
+    ]
+    if lost:
         warnings.warn(
             f"training changed {', '.join(lost)}, which the kept weights do not hold, so the "
-            "loaded model lacks that change; if its outputs depend on it, keep it in a buffer "
-            "or return it from get_extra_state",
+            "loaded model lacks that change; if its outputs depend on it, make the change "
+            "yourself, or save it with get_extra_state",
             stacklevel=5,
         )
 
 
-def _attributes(model: nn.Module) -> Iterator[tuple[tuple[str, str], object]]:
+def _like(old: object, value: object) -> object:
+    """A dict keeps its class, and a tensor the precision of the new model."""
+    if isinstance(old, dict) and isinstance(value, dict):
+        (new := copy.copy(old)).clear()
+        new.update(value)
+        return new
+    if isinstance(old, Tensor) and isinstance(value, Tensor) and value.is_floating_point():
+        return value.to(old.dtype) if old.is_floating_point() else value
+    return value
+
+
+def _has(values: dict[Key, Value], key: Key, value: Value) -> bool:
+    return key in values and values[key].digest == value.digest
+
+
+def _attributes(model: nn.Module) -> Iterator[tuple[Key, object]]:
+    """All that a `state_dict` lacks, with the buffers that it leaves out and the layers' kinds."""
     for place, module in model.named_modules():
         if internals.is_a(module, "Metric", "MetricCollection", "ScriptModule", "OptimizedModule"):
             continue
-        for name in vars(module).keys() - _OF_EVERY_MODULE - {*internals.OF_THE_LOOPS}:
-            if not (callable(value := vars(module)[name]) or internals.is_of_the_loops(value)):
-                yield (_plain(place), name), value
+        own = {**vars(module), **dict(module.named_children()), **internals.unsaved_buffers(module)}
+        for name in sorted(own.keys() - _NEVER_KEPT):
+            if not internals.is_of_the_loops(own[name]):
+                yield (_plain(place), name), own[name]
+
+
+def _code_of(value: object) -> str | None:
+    """The name of a function, or of a layer's class, which is the same in any process."""
+    value = internals.uncompiled(value)
+    name = getattr(value, "__name__", type(value).__name__) if callable(value) else None
+    return name and str(name).removeprefix("Parametrized")
 
 
 def _has_a_graph(value: object) -> bool:
@@ -118,6 +161,8 @@ def _digest(value: object, depth: int = 3) -> object:
         return repr(value)
     if isinstance(value, Tensor | np.ndarray):
         return checksum(value)
+    if callable(value):
+        return _code_of(value), None
     if not isinstance(value, list | tuple | dict):  # another object is looked at from the outside
         members = copying.attributes_of(value).values()
         return id(value), *(_digest(m) if type(m) in SCALARS else id(m) for m in members)
@@ -127,15 +172,14 @@ def _digest(value: object, depth: int = 3) -> object:
     return tuple(_digest(each, depth - 1) for each in items)
 
 
-def _as_data(value: object) -> object:
-    """A copy that `weights_only=True` loads. Raises `TypeError` if there is none."""
-    room = _MOST_BYTES
+def _copied(value: Value, room: int) -> Value:
+    """With a copy that `weights_only=True` loads, if there is one within `room` bytes."""
 
     def copied(thing: object) -> object:
         nonlocal room
         is_an_array = type(thing) is Tensor and thing.layout == torch.strided
         is_an_array |= isinstance(thing, np.ndarray)
-        room -= thing.nbytes if is_an_array else _MOST_BYTES // _MOST_ITEMS // 4  # type: ignore[attr-defined]
+        room -= thing.nbytes if is_an_array else _ITEM_BYTES  # type: ignore[attr-defined]
         match thing:
             case _ if room < 0:
                 pass
@@ -151,10 +195,10 @@ def _as_data(value: object) -> object:
                 return thing
         raise TypeError
 
-    try:
-        return copied(dict(value) if isinstance(value, dict) else value)
-    except (RecursionError, ValueError):  # it holds itself, or has a byte order that torch lacks
-        raise TypeError from None
+    with suppress(TypeError, RecursionError, ValueError):  # the last is for a foreign byte order
+        thing = value.original
+        return value._replace(copy=copied(dict(thing) if isinstance(thing, dict) else thing))
+    return value
 
 
 def _from_data(value: object) -> object:

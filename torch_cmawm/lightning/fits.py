@@ -107,6 +107,7 @@ class Fit:
 
     def before_validation_epoch_end(self) -> None:
         if self._weights is not None:
+            self._attributes.after_steps()
             self._watching.enter_context(internals.before_logging(self._trainer, self._see_logged))
             self._weights.before_epoch_end()
 

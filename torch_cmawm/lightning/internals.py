@@ -54,6 +54,16 @@ def is_of_the_loops(thing: object) -> bool:
     return is_a(thing, *kinds, "Dataset", "DataLoader", "LightningDataModule", "Parameter")
 
 
+def unsaved_buffers(module: nn.Module) -> dict[str, Tensor | None]:
+    """No public method tells which buffers a `state_dict` leaves out."""
+    return {name: module._buffers.get(name) for name in module._non_persistent_buffers_set}
+
+
+def set_attribute(module: nn.Module, name: str, value: Any) -> None:
+    """Past any `__setattr__` or property of the user's."""
+    (module._buffers if name in module._buffers else vars(module))[name] = value
+
+
 def tensors_of(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
     """As `named_parameters` and `named_buffers` with duplicates, which are several times slower."""
     for holder in (module._parameters, module._buffers):

@@ -148,7 +148,10 @@ class Scoring:
             self._mistake(f"set monitor to the metric to optimise, one of {logged}")
             return
         name = self._attempt.goal.logged_score(self._monitor)
-        self._mistake(f"monitor={name!r} was not logged in validation; the metrics are {logged}")
+        self._mistake(
+            f"monitor={name!r} was not logged in validation; the metrics are {logged}. A value "
+            "with on_epoch=False is that of one batch, and does not count"
+        )
 
     def _why_no_validation(self, trainer: Trainer) -> str:
         if trainer.ckpt_path and trainer.fit_loop.done and not trainer.should_stop:

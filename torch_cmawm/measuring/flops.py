@@ -57,12 +57,14 @@ class FlopCounter(TorchDispatchMode):
                 if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
                     return result
         result = func(*args, **kwargs)
+        is_complex = "fft" not in name and isinstance(result, torch.Tensor) and result.is_complex()
+        factor = 4 if is_complex else 1  # real multiply-adds in each
         if is_known and any(getattr(each, "is_nested", False) for each in args):
             self.uncounted.add(f"{name} of nested tensors")
         elif name in FORMULAS:
-            self.total += round(FORMULAS[name](args, result))
+            self.total += factor * round(FORMULAS[name](args, result))
         elif registered is not None:
-            self.total += registered(*args, **kwargs, out_val=result)
+            self.total += factor * registered(*args, **kwargs, out_val=result)
         elif not is_free(func):
             self.uncounted.add(name)
         return result

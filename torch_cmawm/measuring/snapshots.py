@@ -126,6 +126,9 @@ class Elements(Part):
             return self.read()[field]
         return self.thing.detach() if isinstance(self.thing, Tensor) else self.thing.view()
 
+    def size(self) -> int:
+        return int(self.thing.nbytes)
+
     def earlier_content(self, field: str) -> object:
         if field == "hooks" or (not field and self.copy is None):
             raise LookupError(self.place)
@@ -140,6 +143,28 @@ class Elements(Part):
             self.thing.data.copy_(content)
         else:
             self.thing.data = content.to(self.thing.device, copy=True)
+
+
+class Table(Elements):
+    """Of a pandas `DataFrame` or `Series`, whose columns lie inside a C extension."""
+
+    def read(self) -> dict[str, Any]:
+        rows = self.thing.iloc[:: len(self.thing) // _SAMPLED_ELEMENTS + 1]
+        try:
+            hashes = sys.modules["pandas"].util.hash_pandas_object(rows).to_numpy()
+        except (TypeError, ValueError):  # its cells hold lists or arrays, or it has no columns
+            hashes = np.frombuffer(rows.to_csv().encode(errors="replace"), np.uint8)
+        outline = self.thing.shape, list(map(str, getattr(rows, "columns", ())))
+        return {"": zlib.crc32(ascii(outline).encode(), checksum(hashes)) or 1}
+
+    def content(self, field: str) -> object:
+        return self.thing.copy()
+
+    def size(self) -> int:
+        return int(np.sum(self.thing.memory_usage()))
+
+    def write(self, field: str, content: Any) -> None:
+        self.thing.__init__(content.copy())  # no other public call replaces all of it in place
 
 
 class Stream(Part):
@@ -227,8 +252,8 @@ class Snapshot:
     def _copy_arrays(self) -> None:
         room = _MOST_COPIED
         for part in self.parts:
-            if isinstance(part, Elements) and part.saved[""] and part.thing.nbytes <= room:
-                thing, room = part.thing, room - part.thing.nbytes
+            if isinstance(part, Elements) and part.saved[""] and part.size() <= room:
+                thing, room = part.thing, room - part.size()
                 part.copy = thing.detach().clone() if isinstance(thing, Tensor) else thing.copy()
 
     def changes(self) -> list[Change]:
@@ -269,9 +294,16 @@ def _is_opaque_iterator(thing: object) -> bool:
     return isinstance(thing, Iterator) and not (is_own_class or isinstance(thing, io.IOBase))
 
 
+def _is_a_table(thing: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(thing, pandas.DataFrame | pandas.Series)
+
+
 def _kinds_of(thing: object) -> list[type[Part]]:
     if isinstance(thing, Tensor | np.ndarray):
         return [] if isinstance(thing, Tensor) and is_lazy(thing) else [Elements]
+    if _is_a_table(thing):
+        return [Table]
     if isinstance(thing, _STREAMS):
         return [] if isinstance(thing, random.SystemRandom) else [Stream]
     if not isinstance(thing, list | deque | set | dict):
@@ -281,7 +313,7 @@ def _kinds_of(thing: object) -> list[type[Part]]:
 
 def _held_by(thing: Any) -> Iterable[tuple[str, object]]:
     """Each with the way to it, which is the same in another process."""
-    if isinstance(thing, Tensor | np.ndarray):
+    if isinstance(thing, Tensor | np.ndarray) or _is_a_table(thing):
         return
     if isinstance(thing, types.MethodType):
         yield ".__self__", thing.__self__

@@ -48,8 +48,8 @@ def where_the_score_is(score: str | None, traces: Traces) -> str | None:
             if any(map(Names([score]).is_score, _keys(file, score))):
                 line = f"metrics_from: {{file: {json.dumps(_pattern_for(file, traces))}}}"
                 return f"The file {file} has {score}. {_add(line)}"
-        if (line := _with_its_words(score, traces)) is not None:
-            return f"The output has the line {line}. If that holds the score, {_by_pattern(score)}"
+        if (shown := _with_its_words(score, traces)) is not None:
+            return f"The output has the line {shown}. If that holds the score, {_by_pattern(score)}"
     if found := _like_a_score(score, traces):
         name, line = found
         return (
