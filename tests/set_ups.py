@@ -389,6 +389,21 @@ class Gained(Model):
         return self.posterior.mean
 
 
+class Sampling(Model):
+    """It makes three passes, but only while it is validated."""
+
+    passes = 1
+
+    def on_validation_epoch_start(self):
+        self.passes = 3
+
+    def on_validation_epoch_end(self):
+        self.passes = 1
+
+    def forward(self, x):
+        return sum(Model.forward(self, x + shift) for shift in range(self.passes)) / self.passes
+
+
 class Cropping(Model):
     """The step shortens its inputs with a layer, and only then calls `forward`."""
 
@@ -527,6 +542,7 @@ TABLE = {
     "undeclared state": Row(Counting),
     "annealed attributes": Row(Annealed, flops=2 * FLOPS),
     "calibrated after the last step": Row(Calibrated),
+    "more passes in validation": Row(Sampling, flops=3 * FLOPS),
     "a buffer that is not saved": Row(Gained, resumes=False),
     "a table that setup changes": Row(data=Tabular),
     "a filtered state_dict": Row(Filtering),

@@ -225,6 +225,38 @@ def test_an_attribute_that_cannot_be_kept_is_named_when_the_model_is_loaded():
     assert (model.hparams.temperature, model.wiring.tolist()) == (2, wirings[0])
 
 
+def test_a_list_that_each_constructor_adds_to_is_named():
+    class Inserting(Net):
+        def __init__(self, config):
+            super().__init__()
+            self.config = config
+            config["widths"].insert(0, 8)
+
+    config = {"widths": [16]}
+    with pytest.warns(UserWarning, match=r"trials share model\.config\['widths'\]"):
+        Search(SPACE).run(ours(lambda params: Inserting(config)), 2)
+
+
+@pytest.mark.parametrize("on_epoch", [False, True])
+def test_a_score_of_one_training_batch_gets_a_warning(on_epoch, recwarn):
+    class Noting(Net):
+        def on_train_batch_end(self, *_):
+            self.log("train_loss", float(self.clock), on_step=True, on_epoch=on_epoch)
+
+    Search(SPACE).run(ours(lambda params: Noting(), monitor="train_loss"), 1)
+    assert any("single batches" in str(each.message) for each in recwarn) != on_epoch
+
+
+def test_a_trainer_that_serves_two_trials_is_named():
+    def objective(trial):
+        trainer.callbacks.append(CandidateCallback(trial, "score"))
+        trainer.fit(Net())
+
+    trainer = L.Trainer(max_epochs=1, **QUIET)
+    (search := Search(SPACE)).run(objective, 2)
+    assert "make a new one in each trial" in search.trials[1].error
+
+
 def test_weights_that_may_be_packed_are_named():
     def quantised(params):
         model = Net()

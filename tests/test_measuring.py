@@ -1,6 +1,8 @@
 """A cost is that of the model for one sample, and measuring it leaves no trace."""
 
+import gc
 import importlib
+import os
 import random
 import threading
 import warnings
@@ -18,6 +20,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, default_colla
 
 from torch_cmawm.lightning.measuring import measure
 from torch_cmawm.measuring.flops import count_flops
+from torch_cmawm.measuring.loaders import collated
 from torch_cmawm.measuring.parameters import count_parameters
 from torch_cmawm.search.records.errors import Misconfigured
 
@@ -333,6 +336,27 @@ def test_a_model_that_cannot_be_copied_trains_as_if_unmeasured(through_closure):
         ends.append((weights, model.seen, model.calls, model.mean.compute(), next(model.unused)))
     assert ends[0] == ends[1]
     assert found["flops"] == LINEAR and found["parameters"] == count_parameters(model)
+
+
+def test_no_copy_of_a_data_set_closes_its_file():
+    class Reading(Dataset):
+        def __init__(self):
+            self.file, self.random = os.open("data", os.O_CREAT), random.Random(0)
+
+        def __len__(self):
+            return 4
+
+        def __getitem__(self, index):
+            return torch.tensor(self.random.random())
+
+        def __del__(self):
+            os.close(self.file)
+
+    loader = DataLoader(data := Reading(), 4)
+    assert collated(loader, 2).shape == (2,)
+    gc.collect()
+    assert os.fstat(data.file).st_ino == os.stat("data").st_ino
+    assert data.random.random() == random.Random(0).random()
 
 
 def test_a_python_generator_is_never_advanced():

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from torch import nn
 from torch.nn.parameter import is_lazy
 
 from torch_cmawm.measuring.parameters import doubt_about_packing
@@ -21,6 +23,29 @@ class Costs:
         self._attempt = attempt
         self._timed_model: object = None
         self._times: dict[str, float] = {}
+        self._in_validation: list[tuple[nn.Module, dict[str, object]]] = []
+
+    def note_the_attributes(self, module: nn.Module) -> None:
+        """Before a validation's first step. A hook may have set one for the validation alone, such
+        as a number of sampling steps, and the model is measured with it."""
+        is_wanted = any(name in COSTS for name in self._attempt.goal.metrics)
+        if is_wanted and not any(map(is_lazy, module.parameters())):
+            self._in_validation = [
+                (layer, {name: v for name, v in vars(layer).items() if not callable(v)})
+                for layer in module.modules()
+            ]
+
+    @contextmanager
+    def _as_in_validation(self) -> Iterator[None]:
+        now = [(layer, dict(vars(layer))) for layer, _ in self._in_validation]
+        for layer, attributes in self._in_validation:
+            vars(layer).update(attributes)
+        try:
+            yield
+        finally:
+            for layer, attributes in now:
+                vars(layer).clear()
+                vars(layer).update(attributes)
 
     def of(
         self, trainer: Trainer, module: LightningModule, batch: object, logged: Collection[str]
@@ -53,7 +78,10 @@ class Costs:
     ) -> dict[str, float]:
         from torch_cmawm.lightning.measuring import measure
 
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with (
+            warnings.catch_warnings(record=True, action="always") as caught,
+            self._as_in_validation(),
+        ):
             found = measure(trainer, module, batch, names)
         for warning in caught or ():
             if warns and "torch_cmawm" in warning.filename:  # the others are the model's own

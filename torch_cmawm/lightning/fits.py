@@ -70,9 +70,11 @@ class Fit:
         names = [name for name, _ in self._module.named_parameters() if name in state]
         return {name: checksum(state[name]) for name in names}  # type: ignore[arg-type]
 
-    def note_batch(self, batch: object, loader: int) -> None:
+    def note_batch(self, batch: object, loader: int, is_first: bool) -> None:
         if self._batch is None:
             self._batch = batch
+        if is_first:
+            self._costs.note_the_attributes(self._module)
         self._attributes.before_batch()
         if self._sums is not None:
             self._sums.add(batch, loader)
@@ -189,6 +191,12 @@ class Fit:
         trainer, attempt = self._trainer, self._attempt
         assert evaluation.waiting is not None
         (weights, costs), evaluation.waiting, self.missed = evaluation.waiting, None, None
+        name = self._score_name(logged)
+        if name not in evaluation.validated and internals.is_of_one_training_batch(trainer, name):
+            attempt.warn(
+                f"{name} is logged for each training step, so a trial is scored on single batches; "
+                "log it with on_step=False and on_epoch=True, or monitor a validation metric"
+            )
         metrics = {**costs, **self._numbers(logged)}
         known = {**attempt.evaluations.constants, **attempt.metrics, **metrics}
         value = known.get(attempt.goal.first or self._monitor or "", math.nan)

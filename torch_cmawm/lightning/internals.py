@@ -130,6 +130,12 @@ def origin_of(trainer: Trainer, name: str) -> tuple[str, int | None]:
     return "", None
 
 
+def is_of_one_training_batch(trainer: Trainer, name: str) -> bool:
+    """No public member tells how a metric was logged."""
+    metas = (result.meta for result in trainer.fit_loop._results.values())
+    return any(meta.on_step and name == meta.forked_name(True) for meta in metas)
+
+
 @contextmanager
 def before_logging(trainer: Trainer, see: Callable[[str], None]) -> Iterator[None]:
     """No hook tells when a metric is logged. `see` is given its name."""

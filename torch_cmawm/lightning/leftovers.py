@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeGuard
 
 from torch import nn
 from torch.utils.weak import WeakIdKeyDictionary
@@ -115,6 +115,8 @@ _FIRST_STATES = WeakIdKeyDictionary()  # of callbacks, with the training that la
 # The same for trained weights, by their address and content: a new layer may wrap old memory.
 _TRAINED: dict[tuple[int, int], _Training] = {}
 _MOST_TRAINED = 20_000
+# The lists of plain values that the last model held, with their lengths when its fit ended.
+_LISTS: dict[int, tuple[list[object], int, _Training]] = {}
 
 
 class LeftoverCheck:
@@ -142,6 +144,14 @@ class LeftoverCheck:
                 _CHANGED[owner] = self._training, fields
         for memory in list(_TRAINED)[:-_MOST_TRAINED]:
             del _TRAINED[memory]
+        _LISTS.clear()
+        for place, thing in self._snapshot.objects.items():
+            if place.startswith("model.") and _is_a_plain_list(thing):
+                _LISTS[id(thing)] = thing, len(thing), self._training
+
+
+def _is_a_plain_list(thing: object) -> TypeGuard[list[object]]:
+    return type(thing) is list and all(type(each) in SCALARS for each in thing)
 
 
 def check_the_streams(trainer: Trainer, attempt: Attempt) -> None:
@@ -176,6 +186,9 @@ def _name_a_leftover(parts: list[Part], attempt: Attempt) -> None:
     for part in parts:
         memory = _memory(part, part.saved.get(""))
         names = [""] if memory is not None and is_earlier(_TRAINED.get(memory)) else []
+        # A constructor may add to a list in a config, and the next one adds to it again.
+        thing, length, training = _LISTS.get(id(part.thing), ([], 0, None))
+        names += [""] if len(thing) != length and is_earlier(training) else []
         with suppress(TypeError):  # it cannot be referred to weakly
             training, fields = _CHANGED.get(part.owner, (None, {}))
             saved = part.saved.items() if is_earlier(training) else ()

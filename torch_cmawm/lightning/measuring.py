@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
 
 _REMEDY = "set its example_input_array to one sample, or log the metric yourself"
+_REAL_TRAINER = "torch_cmawm_original"
 _STEP_INDICES = ((0,), (), (0, 0))  # a step may take the batch's index, and the loader's
 _REACHING_THE_TRAINER = ("log", "log_dict", "print", "manual_backward", "optimizers")
 
@@ -87,6 +88,7 @@ def _detached(trainer: "Trainer", module: "LightningModule") -> Iterator["Lightn
     with stand_in_for(module, *surroundings) as model:
         bystander = copy.copy(trainer)
         bystander.loggers = [_Ignoring()]  # type: ignore[list-item]
+        vars(bystander)[_REAL_TRAINER] = trainer
         vars(bystander)["datamodule"] = copied(
             surroundings[1], is_bulk_data, {id(trainer): bystander, id(module): model}
         )
@@ -142,9 +144,10 @@ def _small_batches(
     model: "LightningModule", loaders: object, batch: object, size: int
 ) -> Iterator[object]:
     """Batches of `size` samples that are made as `batch` was: by all loaders at once, or by one."""
+    trainer = vars(model.trainer)[_REAL_TRAINER]  # which a data module's `collate_fn` holds
     for index, source in [(0, loaders), *enumerate(_each_loader(loaders))]:
         try:
-            small = apply_to_collection(source, DataLoader, collated, size)
+            small = apply_to_collection(source, DataLoader, collated, size, trainer)
             if not isinstance(source, DataLoader) and not all(
                 isinstance(each, DataLoader) for each in _each_loader(source)
             ):

@@ -25,6 +25,7 @@ class Scoring:
     def __init__(self, trial: Trial, monitor: str | None) -> None:
         self._trial, self._attempt, self._monitor = trial, trial.attempt, monitor
         self._fit: Fit | None = None
+        self._earlier_steps = 0  # that the Trainer had taken before this fit
 
     def _mistake(self, text: str) -> None:
         raise Misconfigured(text)
@@ -40,6 +41,7 @@ class Scoring:
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._let_go(keeps_logging=True)
+        self._earlier_steps = trainer.global_step
         if trainer.world_size > 1:
             key = self._attempt.assignment.key
             if not trainer.strategy.reduce_boolean_decision(trainer.strategy.broadcast(key) == key):
@@ -108,7 +110,7 @@ class Scoring:
         dataloader_idx: int = 0,
     ) -> None:
         if self._fit is not None:
-            self._fit.note_batch(batch, dataloader_idx)
+            self._fit.note_batch(batch, dataloader_idx, batch_idx == dataloader_idx == 0)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit is not None:
@@ -161,6 +163,8 @@ class Scoring:
                 f"{limits}, since a checkpoint brings its epoch count along; raise the limit, or "
                 "load only its weights in the model"
             )
+        if 0 < self._earlier_steps == trainer.global_step:
+            return "this Trainer has already reached its limit; make a new one in each trial"
         return (
             f"training ended without a validation, so {self._monitor!r} has no value; give "
             "the model a validation_step and validation data, and train until it runs"

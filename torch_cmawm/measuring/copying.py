@@ -71,6 +71,11 @@ def is_bulk_data(thing: object) -> bool:
     return hasattr(type(thing), "shape") and hasattr(type(thing), "columns")
 
 
+def owns_a_resource(thing: object) -> bool:
+    """Whether it has a finaliser. That of a copy would close the original's file or lock."""
+    return hasattr(type(thing), "__del__") and not isinstance(thing, Iterator | nn.Module | Tensor)
+
+
 class _Withheld:
     """Stands in for an iterator that cannot be copied, so that the real one is not advanced."""
 
@@ -89,7 +94,7 @@ def copied(
     shares: Callable[[object], bool] = lambda thing: False,
     replacing: Mapping[int, object] | None = None,
 ) -> T:
-    """A deep copy in which only what cannot be copied at all, such as a lock, stays shared.
+    """A deep copy in which only what cannot be copied safely, such as a lock, stays shared.
 
     Args:
         root: What to copy.
@@ -97,11 +102,11 @@ def copied(
         replacing: For the `id` of a part, what takes its place.
     """
     memo: dict[int, Any] = dict(replacing or {})
-    parts = list(walk(root, lambda thing: id(thing) in memo or shares(thing)))
+    parts = list(walk(root, lambda t: id(t) in memo or shares(t) or owns_a_resource(t)))
     for thing in parts:
         if id(thing) in memo:
             continue
-        if thing is not root and shares(thing):
+        if owns_a_resource(thing) or (thing is not root and shares(thing)):
             memo[id(thing)] = thing
         elif isinstance(thing, nn.UninitializedBuffer):
             kind: Any = type(thing)  # it has no `__deepcopy__` that works

@@ -44,16 +44,23 @@ def stand_in_for(model: Model, *surroundings: object) -> Iterator[Model]:
         return is_data or any(thing is each for each in surroundings)
 
     with evaluating(), ExitStack() as stack:
-        for part in walk(model, is_shared):
-            if not is_shared(part):
-                for restore in _ways_back(part):
-                    stack.callback(restore)
+        stack.enter_context(put_back(model, is_shared))
         twin = copied(model, is_shared)
         for layer in model.modules():
             stack.callback(setattr, layer, "training", layer.training)
             layer.training = False
         twin.eval()
         yield twin
+
+
+@contextmanager
+def put_back(root: object, skips: Callable[[object], bool]) -> Iterator[None]:
+    """Afterwards, `root` and all that it holds are as they were."""
+    with ExitStack() as stack:
+        for part in walk(root, skips):
+            for restore in () if skips(part) else _ways_back(part):
+                stack.callback(restore)
+        yield
 
 
 def _ways_back(part: Any) -> Iterator[Callable[[], object]]:

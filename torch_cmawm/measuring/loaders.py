@@ -4,7 +4,8 @@ from typing import Any
 
 from torch.utils.data import DataLoader, IterableDataset
 
-from torch_cmawm.measuring.copying import copied, is_bulk_data
+from torch_cmawm.measuring.copying import copied, is_bulk_data, owns_a_resource, walk
+from torch_cmawm.measuring.isolation import put_back
 
 
 def batch_size_of(loader: object) -> int | None:
@@ -13,8 +14,9 @@ def batch_size_of(loader: object) -> int | None:
     return size if isinstance(size, int) else None
 
 
-def collated(loader: object, size: int) -> Any:
+def collated(loader: object, size: int, *surroundings: object) -> Any:
     """The data set's first sample, `size` times, through the loader's own `collate_fn`.
+    Both are copied first, without the `surroundings` that they may hold.
 
     Raises:
         TypeError: If the loader does not batch samples that can be read by index. A stream is
@@ -24,7 +26,13 @@ def collated(loader: object, size: int) -> Any:
         raise TypeError(f"{loader!r} does not collate samples")
     if isinstance(loader.dataset, IterableDataset):
         raise TypeError(f"{loader!r} reads a stream")
-    dataset, collate = copied((loader.dataset, loader.collate_fn), is_bulk_data)
-    if fetch := getattr(dataset, "__getitems__", None):
-        return copied(collate(fetch([0] * size)))
-    return collate([copied(dataset[0]) for _ in range(size)])
+
+    def is_shared(thing: object) -> bool:
+        return is_bulk_data(thing) or any(thing is each for each in surroundings)
+
+    parts = loader.dataset, loader.collate_fn
+    dataset, collate = copied(parts, is_shared)
+    with put_back(list(filter(owns_a_resource, walk(parts, is_shared))), is_shared):
+        if fetch := getattr(dataset, "__getitems__", None):
+            return copied(collate(fetch([0] * size)))
+        return collate([copied(dataset[0]) for _ in range(size)])
