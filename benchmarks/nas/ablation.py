@@ -140,10 +140,12 @@ GROUPS = {
     ),
     "pruning": Group(
         tasks.MORE_LCBENCH,
-        48,
+        96,
         14,
         _pruned,
         {
+            "A scale for each step": off(Mixture, log_scales=(0, 0)),
+            "Damped forecasts": off(Extrapolation, damping=1),
             "Cost awareness": off(CostAwareness, least_cost=1),
             "Forecasts for the surrogate": off(Pruner, forecast=_as_it_stood),
             "Allowance for late gains": off(Extrapolation, allowance=0),

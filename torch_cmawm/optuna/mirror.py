@@ -87,7 +87,7 @@ class Mirror:
         if old is None or changed or space.layout.dimensions != old.layout.dimensions:
             self._goal = Goal(self._goal.modes, self._goal.names, limits)
             self._planner = Planner(space.layout, self._goal, Strategy(), self._seed)
-            self._planner.resume([], Standing(), None)
+            self._planner.resume([], Standing(), None, rank_again=False)
             self._open: set[int] = set()
         self._space = space
         return space

@@ -39,12 +39,8 @@ class History:
         return len(self.key_of)
 
     @property
-    def pruned(self) -> Mask:
-        return self._pruned > 0
-
-    @property
     def complete(self) -> Mask:
-        return np.isfinite(self.losses) & ~self.pruned
+        return np.isfinite(self.losses) & (self._pruned == 0)
 
     @property
     def over_limit(self) -> Mask:

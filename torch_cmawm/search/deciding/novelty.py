@@ -23,17 +23,15 @@ def first_new(
     uniform = (layout.from_unit_cube(random.random(len(layout))) for _ in range(MOST_REJECTIONS))
     tried = itertools.chain(points, itertools.islice(uniform, _DRAWS), _steps(history, random))
     rest = layout.keys() if layout.finite else map(layout.key, uniform)
-    keys = itertools.chain(map(layout.key, tried), rest)
     rejections = 0
-    for key in keys:
+    for key in itertools.chain(map(layout.key, tried), rest):
         if key in history.keys or key in infeasible:
             continue
         if feasible(key):
             return key
         if layout.finite:
             infeasible.add(key)
-        rejections += 1
-        if rejections == MOST_REJECTIONS:
+        if (rejections := rejections + 1) == MOST_REJECTIONS:
             break
     if len(history) and rejections < MOST_REJECTIONS and (layout.finite or not rejections):
         raise SearchExhausted(f"the space is used up: all {len(history)} candidates were tried")
@@ -48,10 +46,8 @@ def _steps(history: History, random: Generator) -> Iterator[Points]:
     to a uniform draw, in some of the dimensions, and the steps get shorter."""
     layout = history.layout
     for length in np.geomspace(1, 1 / _DRAWS, _DRAWS) if len(history) else ():
-        start, end = (
-            random.choice(history.points),
-            layout.from_unit_cube(random.random(len(layout))),
-        )
+        start = random.choice(history.points)
+        end = layout.from_unit_cube(random.random(len(layout)))
         share = np.where(layout.unordered, 1, length) * random.integers(2, size=len(layout))
         point = np.where(np.isnan(start), end, start + share * (end - start))
         yield np.where(layout.on_grid, point.round(), point)

@@ -57,11 +57,7 @@ class Planner:
         self._courses: dict[int, Course] = {}
 
     def resume(
-        self,
-        records: Iterable[Record],
-        standing: Standing,
-        state: AlgorithmState,
-        rank_again: bool = False,
+        self, records: Iterable[Record], standing: Standing, state: AlgorithmState, rank_again: bool
     ) -> None:
         """Without a state, the algorithm learns it from the records. `rank_again` is for limits
         that have changed."""

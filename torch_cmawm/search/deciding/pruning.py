@@ -16,7 +16,8 @@ class Extrapolation:
     first, last = 0.05, 0.85  # the shares of a full training between which a trial may be stopped
     look_back = 0.3  # the slope is measured from this share of the steps so far
     allowance = 1.25  # times what the best trial gained beyond its own forecast
-    least_gap = 0.05  # the forecast for the surrogate keeps this share of the gap to the best
+    damping = 0.8  # of the slope, in the forecast that the surrogate is told
+    least_gap = 0.05  # that forecast keeps this share of the gap to the best
 
 
 class Rival(NamedTuple):
@@ -63,17 +64,17 @@ class Pruner:
             return Forecast(loss, 1.0)
         own, best = course.beside(rival.course)
         step, end, best_loss = own.steps[-1], best.steps[-1], rival.losses[0]
-        guess = min(_extrapolate(own, step, end), loss)
+        guess = min(_extrapolate(own, step, end, Extrapolation.damping), loss)
         gap = abs(loss * Extrapolation.least_gap - best_loss * Extrapolation.least_gap)
         return Forecast(max(guess, best_loss + gap), min(step / end, 1))
 
 
-def _extrapolate(curve: Descent, step: float, end: float) -> float:
+def _extrapolate(curve: Descent, step: float, end: float, damping: float = 1) -> float:
     """The loss at `end`, as seen from `step`."""
     then = max(Extrapolation.look_back * step, curve.steps[0])
     if not then < step < end:
         return curve.at(step)
-    ahead = math.log(end / step) / math.log(step / then)
+    ahead = damping * math.log(end / step) / math.log(step / then)
     now, before = curve.at(step), curve.at(then)
     if now > 0:  # a loss that nears zero falls by factors
         return float(now * (now / before) ** ahead)

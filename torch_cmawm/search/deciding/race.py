@@ -119,9 +119,8 @@ class Race:
         if not is_due and ranking.noise != 0:  # Runs that agree may do so by chance: find out now.
             return None
         leaders = [each for each in ranking.estimates[: Repeats.candidates] if feasible(each.key)]
-        if not leaders:
+        if not (keys := [each.key for each in leaders]):
             return None
-        keys = [each.key for each in leaders]
         if is_due and _may_hide_bad_runs(leaders, history):
             return keys[0]
         if ranking.noise == 0 and ranking.repeats >= Repeats.agreeing:

@@ -15,9 +15,7 @@ from torch_cmawm.space.layout import Layout, Points
 
 
 class Algorithm(Protocol):
-    def proposals(
-        self, history: History, random: Generator, feasible: Feasible
-    ) -> Iterator[Points]:
+    def proposals(self, history: History, random: Generator, check: Feasible) -> Iterator[Points]:
         """Finitely many points, best first. Going on means that the last one was turned down."""
 
     def tell(self, number: int, point: Points, loss: float, share: float) -> None:

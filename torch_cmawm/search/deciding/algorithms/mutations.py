@@ -17,6 +17,7 @@ class Mixture:
 
     count = 256
     uniform_share, sparse_share = 0.25, 0.4  # of all proposals, and of the steps
+    log_scales = (-0.7, 1.2)  # σ shrinks too soon under noise, so each step has its own scale
     widest = 0.3  # the largest standard deviation, as a share of the trust region
     narrow, frozen_share = 0.1, 0.75  # in so narrow a region, most trials keep the discrete values
 
@@ -62,6 +63,7 @@ def _gaussian_steps(elitist: Elitist, widths: Points, random: Generator) -> Poin
     """σAy, as in the paper, where A is the margin's correction."""
     core, ordered, count = elitist.core, ~elitist.layout.unordered, Mixture.count
     z = random.standard_normal((count, len(widths)))
+    z *= np.exp(random.uniform(*Mixture.log_scales, (count, 1)))
     factor = core.sigma * core.factor
     y = covariance.transform(factor, torch.from_numpy(z)[None])[0].numpy()
     deviations, a = covariance.deviations(factor)[0, 0].numpy(), core.a[0, 0].numpy()

@@ -47,9 +47,7 @@ class Screened:
         self._round_best = self._earlier_best = math.inf
         self._least_cost = 1.0  # the least share of a training at which a trial was pruned
 
-    def proposals(
-        self, history: History, random: Generator, feasible: Feasible
-    ) -> Iterator[Points]:
+    def proposals(self, history: History, random: Generator, check: Feasible) -> Iterator[Points]:
         layout, cost_count = self._layout, history.costs.shape[1]
         patience = Restarts.patience + Restarts.patience_per_dimension * len(layout)
         if self._idle >= patience and not cost_count:
@@ -71,9 +69,9 @@ class Screened:
         for model in self._models:
             model.focus(region)
         acquisition = Acquisition(self._models, history, rows, self._least_cost, random)
-        if (feasible or len(history.upper_bounds)) and len(history) in repair.Repair.trials:
+        if (check or len(history.upper_bounds)) and len(history) in repair.Repair.trials:
             own = np.random.default_rng([self._seed, 4, len(history)])
-            yield from repair.repaired(history, parent, acquisition, feasible, own)
+            yield from repair.repaired(history, parent, acquisition, check, own)
         if branch is not None and (middle := branches.middle(branch, parent, history)) is not None:
             yield middle
         bounds = layout.box if branch is None else branches.trust_region(branch, parent, layout)
