@@ -51,7 +51,7 @@ def load_task(name: str, lcbench: Path | None = None) -> Task:
     if name.endswith("+noise"):
         task = load_task(name.removesuffix("+noise"), lcbench)
         noise = ndtri((np.arange(50) + 0.5) / 50) * ADDED_NOISE * (task.median - task.optimum)
-        return Task(task.space, lambda params: task.runs(params) + noise, task.optimum, task.median)
+        return Task(task.space, lambda x: np.mean(task.runs(x)) + noise, task.optimum, task.median)
     if name.isdigit():
         if lcbench is None:
             raise ValueError(f"task {name} needs --lcbench, the folder of the LCBench surrogate")
