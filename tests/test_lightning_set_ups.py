@@ -226,7 +226,7 @@ def test_an_interrupted_trial_goes_on_from_its_checkpoint(seconds, again, monkey
     assert epochs == [*again, all_epochs[-1]]
     assert search.best.curve == unbroken.best.curve
     assert objective.load_best(search).clock == 2
-    assert not list(Path("run").rglob("*.ckpt*"))
+    assert list(Path("run").rglob("*.ckpt*")) == [Path("run/best.ckpt")]
 
 
 def test_a_damaged_checkpoint_costs_only_a_fresh_start():

@@ -270,3 +270,15 @@ def test_a_config_keeps_and_writes_the_weights_of_the_whole_front(monkeypatch, c
     assert max(map(len, table)) <= 44
     first = json.loads(data)["trials"][0]
     assert first["metrics"]["parameters"] == 15 and first["seconds"] > 0
+
+
+def test_the_front_grows_to_its_most_accurate_end_under_a_limit():
+    def objective(trial):
+        width, lr = trial.params
+        return {"accuracy": 1 - 2 / width - abs(lr - 0.3), "time": width / 8, "size": width}
+
+    goal = {"objectives": {"accuracy": "max", "time": "min"}, "limits": {"size": {"max": 56}}}
+    searches = [Search([Int(8, 128, step=8), Float(0, 1)], seed=s, **goal) for s in range(6)]
+    for search in searches:
+        search.run(objective, 40)
+    assert sum(search.best.params[0] == 56 for search in searches) >= 4

@@ -88,7 +88,7 @@ TUNING = [*tasks.HELD_OUT[:4], *tasks.MORE_LCBENCH[:8]]
 GROUPS = {
     "tuning": Group(
         TUNING,
-        60,
+        360,
         50,
         _default,
         {
@@ -101,14 +101,14 @@ GROUPS = {
     ),
     "four trials at once": Group(
         TUNING,
-        36,
+        240,
         40,
         functools.partial(_plain, "auto, 4 open"),
         {"Fantasies for pending trials": off(Improvement, fantasises=False)},
     ),
     "size limit": Group(
         ["s 0.55", "m 0.57", "l 0.66"],
-        12,
+        48,
         50,
         _under_a_size_limit,
         {
@@ -118,7 +118,7 @@ GROUPS = {
     ),
     "many dimensions": Group(
         ["wide-20", "wide-36", "wide-60"],
-        18,
+        120,
         60,
         _default,
         {
@@ -128,7 +128,7 @@ GROUPS = {
     ),
     "branches": Group(
         [f"families-{index}" for index in range(60, 100)],
-        24,
+        160,
         80,
         _default,
         {
@@ -140,7 +140,7 @@ GROUPS = {
     ),
     "pruning": Group(
         tasks.MORE_LCBENCH,
-        96,
+        480,
         14,
         _pruned,
         {
@@ -153,7 +153,7 @@ GROUPS = {
     ),
     "noise": Group(
         [f"{name}+noise" for name in ("wide-5", "wide-8", *tasks.MORE_LCBENCH[:2])],
-        24,
+        160,
         80,
         _noisy,
         {
@@ -164,14 +164,17 @@ GROUPS = {
     ),
     "two objectives": Group(
         ["slice_localization", "cifar10"],
-        12,
+        60,
         40,
         _front,
-        {"Bounded reference point": off(Hypervolume, bounded_share=0)},
+        {
+            "Bounded reference point": off(Hypervolume, bounded_share=0),
+            "Milder warping for a front": off(LogWarping, front_quantile=LogWarping.quantile),
+        },
     ),
     "long searches": Group(
         ["imagenet", *tasks.MORE_LCBENCH[:3]],
-        8,
+        24,
         250,
         _default,
         {

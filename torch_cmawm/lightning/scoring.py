@@ -41,7 +41,6 @@ class Scoring:
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._let_go(keeps_logging=True)
-        self._earlier_steps = trainer.global_step
         if trainer.world_size > 1:
             key = self._attempt.assignment.key
             if not trainer.strategy.reduce_boolean_decision(trainer.strategy.broadcast(key) == key):
@@ -49,6 +48,7 @@ class Scoring:
                     "the ranks hold different candidates; start the script once and let "
                     "Lightning launch the other ranks, or start it with torchrun"
                 )
+        self._earlier_steps = trainer.global_step
         if self._current_fit(trainer, pl_module) and self._attempt.is_declined:
             skip_training(trainer)
 

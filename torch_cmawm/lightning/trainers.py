@@ -41,8 +41,8 @@ def copied(arguments: Mapping[str, object], data: object) -> Arguments:
         loggers[id(logger)] = twin = object.__new__(type(logger))
         vars(twin).update(vars(logger))
         internals.forget_the_run(twin)
-        vars(twin).update(copying.copied(dict(vars(twin)), is_shared, loggers))
-    return copying.copied(dict(arguments), is_shared, loggers)
+        vars(twin).update(copying.copied(dict(vars(twin)), is_shared, loggers, is_passing=False))
+    return copying.copied(dict(arguments), is_shared, loggers, is_passing=False)
 
 
 def unshared(arguments: Mapping[str, object], trial: Trial, stack: ExitStack) -> Arguments:

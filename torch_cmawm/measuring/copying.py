@@ -93,6 +93,7 @@ def copied(
     root: T,
     shares: Callable[[object], bool] = lambda thing: False,
     replacing: Mapping[int, object] | None = None,
+    is_passing: bool = True,
 ) -> T:
     """A deep copy in which only what cannot be copied safely, such as a lock, stays shared.
 
@@ -100,13 +101,19 @@ def copied(
         root: What to copy.
         shares: Says which parts to share in any case.
         replacing: For the `id` of a part, what takes its place.
+        is_passing: Whether the copy is dropped while the original is in use. It then shares
+            whatever owns a resource.
     """
+
+    def is_shared(thing: object) -> bool:
+        return (is_passing and owns_a_resource(thing)) or (thing is not root and shares(thing))
+
     memo: dict[int, Any] = dict(replacing or {})
-    parts = list(walk(root, lambda t: id(t) in memo or shares(t) or owns_a_resource(t)))
+    parts = list(walk(root, lambda thing: id(thing) in memo or is_shared(thing)))
     for thing in parts:
         if id(thing) in memo:
             continue
-        if owns_a_resource(thing) or (thing is not root and shares(thing)):
+        if is_shared(thing):
             memo[id(thing)] = thing
         elif isinstance(thing, nn.UninitializedBuffer):
             kind: Any = type(thing)  # it has no `__deepcopy__` that works

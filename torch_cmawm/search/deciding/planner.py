@@ -205,11 +205,10 @@ class Planner:
         if not contenders:
             return Standing(idle=idle)
         picks = [min(own, key=lambda n: (self.records[n].loss, n)) for _, own in contenders]
-        best, before = contenders[0][0], [self.records[n].key for n in self.standing.front]
-        estimate = self._goal.loss(best.mean), best.error
+        stays = (best := contenders[0][0]).key in [self.records[n].key for n in self.standing.front]
         luckiest = min(picks, key=lambda n: (self.records[n].loss, n))  # the best, if noisy ends
         kept = tuple(dict.fromkeys([*picks[:_CONTENDERS], luckiest]))
-        return Standing(kept[:1], kept, estimate, idle * (best.key in before))
+        return Standing(kept[:1], kept, (self._goal.loss(best.mean), best.error), idle * stays)
 
     def _is_repeat(self, number: int) -> bool:
         keys = self._history.key_of

@@ -87,8 +87,7 @@ class Race:
         # A bad run costs as much as a typical candidate lies behind the best.
         scale = float(np.median(history.losses[is_usual][:EARLY_TRIALS]) - means.min())
         if self.model is not None and len(keys) >= Pooling.least_candidates and noise > 0:
-            rows = [runs[key][0] for key in keys]
-            data = history.points[rows], means, counts, squares
+            data = history.points[[runs[key][0] for key in keys]], means, counts, squares
             means, errors, noise = _pooled(self.model, *data, fit_steps)
         ended = Counter(history.key_of[n] for n in np.flatnonzero(~np.isnan(history.losses)))
         good = {key: own for key in keys if (own := [n for n in runs[key] if is_good[n]])}

@@ -52,9 +52,11 @@ class Acquisition:
         done = rows[~(np.isnan(losses) | (np.isinf(losses) & history.over_limit))[rows]]
         if np.isfinite(losses[done]).sum() < 2 or not eligible[done].any():
             return
-        model, points = models[0], history.points[done]
+        model, points, rule = models[0], history.points[done], LogWarping
         best = -math.inf if cost_count else losses[done][eligible[done]].min()
-        warp = Warp.for_losses(losses[done], LogWarping.quantile, best)
+        warp = Warp.for_losses(
+            losses[done], rule.front_quantile if cost_count else rule.quantile, best
+        )
         fit = model.learn(points, targets := warp(losses[done]), Improvement.fit_steps)
         self._loss = Posterior(model, warp, fit)
         self._best = fit.means.numpy()[eligible[done]].min()  # a lucky value counts for less
@@ -95,11 +97,10 @@ class Acquisition:
 
 def _fit_metric(model: Surrogate, points: Points, values: Points) -> Posterior | None:
     """For a cost or a constraint. It is `None` until two values are known."""
-    points, values = points[known := np.isfinite(values)], values[known]
-    if len(values) < 2:
+    if (known := np.isfinite(values)).sum() < 2:
         return None
-    warp, steps = Warp.for_costs(values), Improvement.other_fit_steps
-    return Posterior(model, warp, model.learn(points, warp(values), steps))
+    warp, steps = Warp.for_costs(values[known]), Improvement.other_fit_steps
+    return Posterior(model, warp, model.learn(points[known], warp(values[known]), steps))
 
 
 def _log_expected_improvement(lead: torch.Tensor, deviation: torch.Tensor) -> Points:

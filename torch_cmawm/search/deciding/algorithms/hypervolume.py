@@ -17,6 +17,7 @@ class Hypervolume:
     trials' median. The expectation is a mean over quantiles, on a thinned front."""
 
     margin, bounded_share = 0.05, 0.8  # of each range, and of the trials
+    widening_trials = EARLY_TRIALS  # whose costs count even over a limit, so the front can grow
     quantiles = np.append(-2.6, ndtri((np.arange(1, 16) + 0.5) / 16))  # the first is the far tail
     fantasy = 3  # the quantile, a little better than the mean, that a pending trial is given
     most_points = (64, 24, 9)  # with two, three and four objectives
@@ -31,9 +32,10 @@ class HypervolumeImprovement:
     def __init__(self, models: list[Posterior], history: History, pending: Points, rng: Generator):
         rows, self._models = history.eligible & np.isfinite(history.costs).all(1), models
         self._logarithmic = [False, *map(is_multiplicative, history.costs[rows].T)]
-        points = self._scaled(np.column_stack([history.losses, history.costs])[rows])
+        points = (values := self._scaled(np.column_stack([history.losses, history.costs])))[rows]
         least, early = points.min(0), points[:EARLY_TRIALS]
         reference = np.vstack([points[non_dominated(points)], early]).max(0)
+        reference[1:] = np.fmax.reduce([reference, *values[: Hypervolume.widening_trials]])[1:]
         if rng.random() < Hypervolume.bounded_share:
             reference[0] = np.median(early[:, 0])
         reference += Hypervolume.margin * (reference - least)
@@ -63,8 +65,8 @@ class NonDominatedRegion:
     """A box decomposition of what lies below `reference` and is dominated by no point."""
 
     def __init__(self, points: Points, reference: Points) -> None:
-        front = points[(points < reference).all(1)]
-        front = front[non_dominated(front)] if len(front) else front
+        front = points[non_dominated(points)]
+        front = front[(front < reference).all(1)]
         most = Hypervolume.most_points[len(reference) - 2]
         while len(front) > most:  # the eighth that contributes least is dropped
             shares = moocore.hv_contributions(front, ref=reference)

@@ -12,7 +12,7 @@ class LogWarping:
     """The process models the logarithm of the gap to the best value, plus an offset. That spreads
     out the good values and tames the outliers. With a large offset it is nearly linear."""
 
-    quantile = 0.15  # the offset is the gap within which this share of the losses lie
+    quantile, front_quantile = 0.15, 0.55  # of the gaps, is the offset; a front spans more of them
     cap_factor, cap_offset = 4, 3  # an outlier is capped so far above the upper quartile
     failure = 0.2  # a failed trial counts as so much worse than the worst
     log_ratio, linear_offset = 4, 10  # a cost is logarithmic from this ratio on, or else linear
