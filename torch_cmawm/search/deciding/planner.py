@@ -36,8 +36,7 @@ class Strategy:
 
     def check(self, goal: Goal) -> None:
         if goal.several and self.is_noisy:
-            remedy = "keep the first, and make the others limits"
-            raise ValueError(f"noisy=True takes one objective; {remedy}")
+            raise ValueError("noisy=True takes one objective; keep one, and make the others limits")
         if self.algorithm != "auto" and (goal.several or self.is_noisy):
             wish = "several objectives" if goal.several else "noisy=True"
             raise ValueError(f'algorithm {self.algorithm!r} cannot take {wish}; use "auto"')

@@ -1,13 +1,13 @@
 """The acquisition function: expected improvement, times the probability of keeping the limits."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from scipy.special import log_ndtr, ndtr
 
+from torch_cmawm.search.deciding.algorithms.hypervolume import HypervolumeImprovement
 from torch_cmawm.search.deciding.algorithms.surrogate import Posterior, Surrogate
 from torch_cmawm.search.deciding.algorithms.warps import LogWarping, Warp
 from torch_cmawm.search.deciding.history import History, Rows
@@ -45,7 +45,7 @@ class Acquisition:
         limits = zip(others[cost_count:], history.upper_bounds, strict=True)
         self._limits = [(each, each.warp.bound(top)) for each, top in limits if each is not None]
         self._loss: Posterior | None = None
-        self._hypervolume: Any = None
+        self._hypervolume: HypervolumeImprovement | None = None
 
         losses, eligible = history.losses, history.eligible
         # A trial that was over a limit before training has no loss, but it is no failure.
@@ -61,12 +61,9 @@ class Acquisition:
         self._loss = Posterior(model, warp, fit)
         self._best = fit.means.numpy()[eligible[done]].min()  # a lucky value counts for less
         pending = history.points[rows[np.isnan(losses[rows])]]
-        if cost_count and len(costs) == cost_count:
-            from torch_cmawm.search.deciding.algorithms.hypervolume import HypervolumeImprovement
-
-            if (eligible & np.isfinite(history.costs).all(1)).any():
-                objectives = [self._loss, *costs]
-                self._hypervolume = HypervolumeImprovement(objectives, history, pending, random)
+        if 0 < cost_count == len(costs) and np.isfinite(history.costs[eligible]).all(1).any():
+            objectives = [self._loss, *costs]
+            self._hypervolume = HypervolumeImprovement(objectives, history, done, pending, random)
         elif len(pending) and Improvement.fantasises:
             fantasies = np.maximum(model.predict(fit, pending)[0].numpy(), self._best)
             fit = model.fit(np.vstack([points, pending]), np.append(targets, fantasies))

@@ -29,11 +29,16 @@ def non_dominated(points: Points) -> Rows:
 
 
 class HypervolumeImprovement:
-    def __init__(self, models: list[Posterior], history: History, pending: Points, rng: Generator):
+    def __init__(
+        self, models: list[Posterior], history: History, seen: Rows, pending: Points, rng: Generator
+    ) -> None:
         rows, self._models = history.eligible & np.isfinite(history.costs).all(1), models
         self._logarithmic = [False, *map(is_multiplicative, history.costs[rows].T)]
-        points = (values := self._scaled(np.column_stack([history.losses, history.costs])))[rows]
-        least, early = points.min(0), points[:EARLY_TRIALS]
+        values = self._scaled(np.column_stack([history.losses, history.costs]))
+        early = values[rows][:EARLY_TRIALS]
+        # A lucky loss would hide its neighbours, so those that the model has seen are denoised.
+        values[seen, 0] = models[0].warp.back(models[0].fit.means.numpy()).clip(-HUGE, HUGE)
+        least = (points := values[rows]).min(0)
         reference = np.vstack([points[non_dominated(points)], early]).max(0)
         reference[1:] = np.fmax.reduce([reference, *values[: Hypervolume.widening_trials]])[1:]
         if rng.random() < Hypervolume.bounded_share:

@@ -10,6 +10,7 @@ from numpy.random import Generator
 from torch_cmawm.search.deciding.algorithms import branches, mutations, repair
 from torch_cmawm.search.deciding.algorithms.acquisition import Acquisition, CostAwareness
 from torch_cmawm.search.deciding.algorithms.elitist import Elitist
+from torch_cmawm.search.deciding.algorithms.hypervolume import non_dominated
 from torch_cmawm.search.deciding.algorithms.surrogate import Surrogate
 from torch_cmawm.search.deciding.history import Feasible, History, Rows
 from torch_cmawm.space.layout import Box, Branch, Layout, Points
@@ -84,8 +85,6 @@ class Screened:
         rows = rows[(history.eligible & np.isfinite(history.costs).all(1))[rows]]
         chosen = self._elitist.parent[None].copy()
         if history.costs.shape[1] and len(rows):
-            from torch_cmawm.search.deciding.algorithms.hypervolume import non_dominated
-
             values = np.column_stack([history.losses, history.costs])[rows]
             chosen = history.points[rows[non_dominated(values)]]
         elif branch is not None:
