@@ -16,7 +16,7 @@ class Repair:
     had, find any feasible point with it, and move that point back towards the parent."""
 
     trials = range(8, 60, 3)
-    levels, least_gap = 9, 0.2  # values are taken from a grid, this far beyond those tried
+    levels, gaps = 9, ((24, 36), (0.4, 0.2))  # values lie so far beyond those tried, by trial
     values, anchors = 6, 64  # each trial looks for so many values, among so many points each
     blocked, hopeful, safe = 0.5, 0.2, 0.8  # probabilities of keeping the measured limits
 
@@ -59,8 +59,8 @@ def _untried(history: History, parent: Points, random: Generator) -> list[tuple[
         else:
             values = np.unique(grid[:, index])
             gaps = np.maximum(np.nanmin(own) - values, values - np.nanmax(own)) / layout.high[index]
-        pairs = zip(gaps.tolist(), values.tolist(), strict=True)
-        found += [(gap * random.random(), index, v) for gap, v in pairs if gap >= Repair.least_gap]
+        far = gaps >= np.interp(len(history), *Repair.gaps)
+        found += [(gaps[i] * random.random(), index, values[i]) for i in np.flatnonzero(far)]
     return [(index, value) for _, index, value in sorted(found, reverse=True)]
 
 
