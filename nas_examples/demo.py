@@ -45,7 +45,7 @@ def run(directory: Path, trials: int, workers: int, seed: int) -> None:
         f"{trials} trials, kept in {directory}",
         flush=True,
     )
-    search.run(objective, trials, workers=workers, progress=True)
+    search.run(objective, trials, workers=workers)
     winner = objective.load_best(search)
     assert search.best is not None
     torch.save(winner.state_dict(), directory / "best.pt")
