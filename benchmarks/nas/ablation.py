@@ -86,7 +86,7 @@ def _under_a_size_limit(folders: Folders, task: str, *job: Any) -> Any:
 _default, off = functools.partial(_plain, "auto"), patch.multiple
 TUNING = [*tasks.HELD_OUT[:4], *tasks.MORE_LCBENCH[:8]]
 GROUPS = {
-    "tuning": Group(
+    "hyperparameters": Group(
         TUNING,
         360,
         50,

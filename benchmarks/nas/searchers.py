@@ -47,7 +47,7 @@ PEERS = {
 VARIANTS = {
     "auto, 4 open": partial(ours, at_once=4),
     "MarginSampler": partial(peers.with_optuna, "MarginSampler"),
-    "auto, uniform proposals": partial(patched, mutations, "draw", _uniform),
+    "auto, without the (1+1)": partial(patched, mutations, "draw", _uniform),
     "one-plus-one": partial(ours, algorithm="one-plus-one"),
     "population": partial(ours, algorithm="population"),
 }
