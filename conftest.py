@@ -25,4 +25,6 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS"):  # an earlier test's `seed_everything`
+        os.environ.pop(name, None)
     gc.freeze()  # each Lightning trial collects garbage, and need not search the libraries for it
