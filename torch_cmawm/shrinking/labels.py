@@ -133,7 +133,7 @@ class Labels:
 
     def _components(self, ties: list[np.ndarray]) -> np.ndarray:
         """Each component is numbered by its lowest label."""
-        first, second = np.concatenate(ties, axis=1)
+        first, second = np.concatenate(ties, axis=1).astype(np.int32)  # as older SciPy needs
         graph = coo_array((np.ones(len(first), bool), (first, second)), (self._count,) * 2)
         components = connected_components(graph, directed=False)[1]
         return np.unique(components, return_index=True)[1][components]
