@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
 
 _REMEDY = "set its example_input_array to one sample, or log the metric yourself"
-_REAL_TRAINER = "torch_cmawm_original"
 _STEP_INDICES = ((0,), (), (0, 0))  # a step may take the batch's index, and the loader's
 _REACHING_THE_TRAINER = ("log", "log_dict", "print", "manual_backward", "optimizers")
 
@@ -88,7 +87,6 @@ def _detached(trainer: "Trainer", module: "LightningModule") -> Iterator["Lightn
     with stand_in_for(module, *surroundings) as model:
         bystander = copy.copy(trainer)
         bystander.loggers = [_Ignoring()]  # type: ignore[list-item]
-        vars(bystander)[_REAL_TRAINER] = trainer
         vars(bystander)["datamodule"] = copied(
             surroundings[1], is_bulk_data, {id(trainer): bystander, id(module): model}
         )
@@ -103,9 +101,10 @@ def _find_sample(
 ) -> tuple[Call, Sample]:
     loaders = trainer.train_dataloader if trainer.training else trainer.val_dataloaders
     if (example := model.example_input_array) is not None:
-        return _from_example(model, example, next(_small_batches(model, loaders, batch, 1), None))
+        real = next(_small_batches(trainer, model, loaders, batch, 1), None)
+        return _from_example(model, example, real)
     for size in (1, 2):  # some models cannot run on one sample
-        for small in _small_batches(model, loaders, batch, size):
+        for small in _small_batches(trainer, model, loaders, batch, size):
             with suppress(Misconfigured):
                 call, inputs = _way_to_run(model, small)
                 return call, Sample(inputs, size)
@@ -141,10 +140,10 @@ def _each_loader(loaders: object) -> list[object]:
 
 
 def _small_batches(
-    model: "LightningModule", loaders: object, batch: object, size: int
+    trainer: "Trainer", model: "LightningModule", loaders: object, batch: object, size: int
 ) -> Iterator[object]:
-    """Batches of `size` samples that are made as `batch` was: by all loaders at once, or by one."""
-    trainer = vars(model.trainer)[_REAL_TRAINER]  # which a data module's `collate_fn` holds
+    """Batches of `size` samples that are made as `batch` was: by all loaders at once, or by one.
+    A data module's `collate_fn` holds the real `trainer`, which is not copied with it."""
     for index, source in [(0, loaders), *enumerate(_each_loader(loaders))]:
         try:
             small = apply_to_collection(source, DataLoader, collated, size, trainer)

@@ -52,11 +52,10 @@ class Acquisition:
         done = rows[~(np.isnan(losses) | (np.isinf(losses) & history.over_limit))[rows]]
         if np.isfinite(losses[done]).sum() < 2 or not eligible[done].any():
             return
-        model, points, rule = models[0], history.points[done], LogWarping
+        model, points = models[0], history.points[done]
         best = -math.inf if cost_count else losses[done][eligible[done]].min()
-        warp = Warp.for_losses(
-            losses[done], rule.front_quantile if cost_count else rule.quantile, best
-        )
+        quantile = LogWarping.front_quantile if cost_count else LogWarping.quantile
+        warp = Warp.for_losses(losses[done], quantile, best)
         fit = model.learn(points, targets := warp(losses[done]), Improvement.fit_steps)
         self._loss = Posterior(model, warp, fit)
         self._best = fit.means.numpy()[eligible[done]].min()  # a lucky value counts for less

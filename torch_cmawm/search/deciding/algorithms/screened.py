@@ -57,7 +57,8 @@ class Screened:
         if len(rows) < InitialDesign.size:
             yield self._design()[len(rows)]
             return
-        if (np.isfinite(history.losses) | np.isfinite(history.constraints).any(1))[rows].sum() < 2:
+        has_result = np.isfinite(history.losses) | np.isfinite(history.constraints).any(1)
+        if has_result[rows].sum() < 2:
             return
         while len(self._models) < 1 + cost_count + len(history.upper_bounds):
             self._models.append(Surrogate(layout))
